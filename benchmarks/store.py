@@ -1,0 +1,72 @@
+"""Results on disk: one CSV file for each study and method, appended to as runs finish."""
+
+import csv
+import io
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+
+BENCHMARKS = Path(__file__).parent
+
+
+def results_folder(quick: bool) -> Path:
+    """Say where results go; quick runs stay apart from the published ones."""
+    return BENCHMARKS / "quick" if quick else BENCHMARKS / "results"
+
+
+def hardware() -> str:
+    """Describe this computer in one line."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    model = models[0] if models else platform.processor()
+    system = f"{platform.system()} {platform.machine()}"
+    return f"{model}, {os.cpu_count()} cores, {system}, Python {platform.python_version()}"
+
+
+def _parse(text: str) -> int | float | str:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return text
+
+
+class Store:
+    """The rows of one study. A run's rows are written at once, so a killed study can resume."""
+
+    def __init__(self, study: str, quick: bool) -> None:
+        self.folder = results_folder(quick) / study
+
+    def rows(self, name: str = "*") -> list[Row]:
+        """Read the rows of one method, or of all."""
+        return [
+            {key: text if key == "version" else _parse(text) for key, text in row.items()}
+            for path in sorted(self.folder.glob(f"{name}.csv"))
+            for row in csv.DictReader(path.read_text().splitlines())
+        ]
+
+    def append(self, name: str, rows: list[Row]) -> None:
+        """Add one run's rows to the file of method `name`."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / "hardware.txt").write_text(hardware() + "\n")
+        path, text = self.folder / f"{name}.csv", io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        if not path.exists():
+            writer.writeheader()
+        for row in rows:
+            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
+        with path.open("a") as file:
+            file.write(text.getvalue())
+
+    def forget(self, name: str) -> None:
+        """Drop the rows of method `name`, so that it runs again."""
+        (self.folder / f"{name}.csv").unlink(missing_ok=True)
+
+    def hardware(self) -> str:
+        """Say which computer wrote the latest rows."""
+        return (self.folder / "hardware.txt").read_text().strip()

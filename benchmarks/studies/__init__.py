@@ -1,0 +1,1 @@
+"""One module a study; `run.py` finds them by their file names."""
