@@ -1,0 +1,1 @@
+"""The compiled core: the decision loop, and the tree that it returns."""

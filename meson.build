@@ -1,0 +1,64 @@
+project(
+  'defer',
+  'c',
+  'cython',
+  meson_version: '>=1.4.0',
+  default_options: ['buildtype=release', 'optimization=2', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+numpy = dependency('numpy')
+cc = meson.get_compiler('c')
+libm = cc.find_library('m', required: false)
+
+checked = get_option('checked') ? 'True' : 'False'
+add_project_arguments(
+  '-Xboundscheck=' + checked,
+  '-Xinitializedcheck=' + checked,
+  '-Xwraparound=False',
+  '-Xcdivision=True',
+  '-Xauto_pickle=False',
+  '--shared=defer._core.cython_runtime',
+  language: 'cython',
+)
+
+# Fused multiply-adds would move cell faces by a bit between platforms.
+c_args = cc.get_supported_arguments('-ffp-contract=off', '-fno-math-errno')
+# False alarms in the C that Cython writes.
+c_args += cc.get_supported_arguments(
+  '-Wno-unused-but-set-variable',
+  '-Wno-maybe-uninitialized',
+  '-Wno-stringop-overflow',
+)
+c_args += '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'
+if get_option('checked')
+  c_args += '-DDEFER_CHECKED'
+endif
+if get_option('mass_type') == 'double'
+  c_args += '-DDEFER_MASS_T=double'
+endif
+add_project_arguments(c_args, language: 'c')
+
+# Cython's memoryview code, compiled once in place of once a module.
+cython_runtime = custom_target(
+  output: 'cython_runtime.c',
+  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared=@OUTPUT@'],
+)
+py.extension_module('cython_runtime', cython_runtime, subdir: 'defer/_core', install: true)
+
+core = meson.current_source_dir() / 'defer/_core'
+list_modules = '''
+import pathlib, sys
+print(*sorted(path.stem for path in pathlib.Path(sys.argv[1]).glob("*.pyx")))
+'''
+foreach name : run_command(py, '-c', list_modules, core, check: true).stdout().split()
+  py.extension_module(
+    name,
+    'defer/_core' / name + '.pyx',
+    dependencies: [numpy, libm],
+    subdir: 'defer/_core',
+    install: true,
+  )
+endforeach
+
+install_subdir('defer', install_dir: py.get_install_dir(), install_tag: 'python-runtime')
