@@ -1,0 +1,35 @@
+"""From what the user passes as a log density to the core's `Function`."""
+
+from scipy import LowLevelCallable
+
+from .._checks import as_flag
+from .._core.calling import CompiledFunction, Function, PythonFunction
+from .._typing import LogDensity
+from .._warnings import warn
+
+
+def nan_is_zero(on_nan: object) -> bool:
+    if on_nan not in ("raise", "zero"):
+        raise ValueError(f'on_nan must be "raise" or "zero", but got {on_nan!r}')
+    return on_nan == "zero"
+
+
+def as_function(log_density: LogDensity, vectorized: object, on_nan: object) -> Function:
+    takes_batches = as_flag("vectorized", vectorized)
+    if isinstance(log_density, LowLevelCallable):
+        return CompiledFunction(log_density, nan_is_zero(on_nan))
+    if not callable(log_density):
+        raise TypeError(
+            "the log density must be a function or a scipy.LowLevelCallable, "
+            f"but got {log_density!r:.200}"
+        )
+    return PythonFunction(log_density, takes_batches, nan_is_zero(on_nan))
+
+
+def warn_of_invalid_values(n_invalid: int) -> None:
+    if n_invalid:
+        warn(
+            f"the log density was NaN or +inf at {n_invalid} point{'s' * (n_invalid > 1)}, "
+            'taken as zero density (on_nan="zero")',
+            RuntimeWarning,
+        )

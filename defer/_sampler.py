@@ -1,0 +1,270 @@
+"""The paper's decision loop: `Sampler` to drive it yourself, `approximate` to have it driven."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+from types import TracebackType
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._approximation import NO_MASS_ADVICE, Approximation
+from ._box import Box, as_box, checked_box
+from ._checks import as_count
+from ._core.calling import Function
+from ._core.grid import CELL_LIMIT
+from ._core.loop import Loop
+from ._criteria import DEFAULT_CRITERIA, Criteria, as_criteria
+from ._running.files import Record, Saveable
+from ._running.function import as_function, nan_is_zero, warn_of_invalid_values
+from ._running.runner import RunState, run_engine
+from ._typing import BoundsLike, Count, Floats, LogDensity, OnNan, RngLike
+from ._warnings import ReliabilityWarning, warn
+
+MAX_BATCH_SIZE = 1_000_000
+
+
+class OneCaller:
+    """A lock that refuses a second caller, where waiting could deadlock."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        if not self._lock.acquire(False):
+            raise RuntimeError(
+                "this Sampler is in use: it cannot be driven from its own function or callback, "
+                "or from two threads at once"
+            )
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._lock.release()
+
+
+class Sampler(Saveable):
+    """The decision loop, for use inside your own pipeline: `ask` for points, `tell` their values.
+
+    Args:
+        bounds: `(low, high)` pairs, a `(D, 2)` array, `scipy.optimize.Bounds`, or a mapping
+            from name to pair.
+        rng: Whatever `numpy.random.default_rng` takes. It seeds a private stream.
+        criteria: Which cells a step divides.
+        batch_size: Widen each step to about this many points, with the next-best cells.
+    """
+
+    def __init__(
+        self,
+        bounds: BoundsLike,
+        *,
+        rng: RngLike = None,
+        criteria: Criteria = DEFAULT_CRITERIA,
+        batch_size: Count | None = None,
+    ) -> None:
+        seed = np.random.default_rng(rng).bit_generator.random_raw(4)
+        self._set_up(as_box(bounds), criteria, batch_size, np.random.PCG64(seed))
+
+    def _set_up(
+        self, box: Box, criteria: Criteria, batch_size: Count | None, stream: np.random.PCG64
+    ) -> None:
+        if batch_size is not None:
+            batch_size = as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
+        self._box, self._criteria = box, as_criteria(criteria)
+        self._batch_size, self._stream = batch_size, stream
+        self._loop = Loop(box.lower, box.upper, criteria, batch_size or 0, stream)
+        self._one_caller = OneCaller()
+        self._asked: Floats | None = None
+        self._asking_thread: int | None = None
+        self._has_warned = False
+
+    @property
+    def n_evals(self) -> int:
+        """The number of values told so far."""
+        return self._loop.n_evals
+
+    @property
+    def log_z(self) -> float:
+        """Log of the current integral over the box; `-inf` until some mass is found."""
+        return self._loop.log_z
+
+    def ask(self, max_points: Count | None = None) -> Floats:
+        """The next points `(n, D)`, with `1 <= n <= max_points`: by default the whole step.
+
+        Asking again before `tell` gives the same points.
+        """
+        limit = CELL_LIMIT if max_points is None else as_count("max_points", max_points)
+        with self._one_caller:
+            thread = threading.get_ident()
+            if self._asked is not None and self._asking_thread not in (None, thread):
+                raise RuntimeError(
+                    "this Sampler is in use: another thread has asked for points and not yet told "
+                    "their values. Ask in one thread, and share out the points."
+                )
+            points = self._loop.ask(limit)
+            if len(points) == 0:
+                raise RuntimeError(
+                    "there are no more points: floats cannot divide any cell further"
+                )
+            self._asked, self._asking_thread = points, thread
+            return points.copy()
+
+    def tell(self, log_values: ArrayLike, *, on_nan: OnNan = "raise") -> None:
+        """Give the log densities `(n,)` of the points from the last `ask`.
+
+        A refused call changes nothing, so mend the values and tell them again. With
+        `on_nan="zero"`, NaN and `+inf` count as zero density, with one warning.
+        """
+        with self._one_caller:
+            if self._asked is None:
+                raise RuntimeError("no points are waiting for values: call ask before each tell")
+            checker = Function(nan_is_zero(on_nan))
+            values = checker.checked(self._asked, log_values)
+            self._asked = None
+            self._loop.tell(values)
+        if checker.n_invalid and not self._has_warned:
+            self._has_warned = True
+            warn_of_invalid_values(checker.n_invalid)
+
+    def hint(self, points: ArrayLike) -> None:
+        """Refine around these points `(k, D)` first, from the next step on."""
+        with self._one_caller:
+            self._loop.hint(self._box.to_unit("hints", points))
+
+    def run(
+        self,
+        log_density: LogDensity,
+        *,
+        max_evals: Count,
+        vectorized: bool = False,
+        on_nan: OnNan = "raise",
+        callback: Callable[[RunState], object] | None = None,
+    ) -> Approximation:
+        """Ask and tell until `n_evals` reaches `max_evals`. The options are those of `approximate`.
+
+        Running to 1,000 and then to 5,000 equals running to 5,000, bit for bit. After an
+        exception the Sampler keeps every value it was given, and can be run again.
+        """
+        budget = as_count("max_evals", max_evals)
+        function = as_function(log_density, vectorized, on_nan)
+        with self._one_caller:
+            self._asked = None
+            run_engine(
+                self._loop,
+                function,
+                lambda: RunState("explore", self.n_evals, self.log_z, self.approximation),
+                max_evals=budget,
+                whole_steps=vectorized and not function.releases_gil,
+                callback=callback,
+            )
+            approximation = self.approximation()
+        warn_of_invalid_values(function.n_invalid)
+        if approximation.log_z == -math.inf:
+            warn(
+                f"no mass was found in {self.n_evals} evaluations. {NO_MASS_ADVICE}",
+                ReliabilityWarning,
+            )
+        return approximation
+
+    def approximation(self) -> Approximation:
+        """A copy of the partition as it stands. Later steps do not change it."""
+        tree, history = self._loop.snapshot()
+        history = np.vstack([history[history[:, 0] < self.n_evals], [self.n_evals, tree.log_z]])
+        return Approximation._of(tree, self._box.names, self.n_evals, history)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Sampler: {self._box.n_dim}-D, {self.n_evals:,} evaluations, log_z={self.log_z:.4f}>"
+        )
+
+    def _to_record(self) -> Record:
+        stream = self._stream.state["state"]
+        fields = {
+            "names": self._box.names,
+            "criteria": dataclasses.asdict(self._criteria),
+            "batch_size": self._batch_size,
+            "pcg64": {"state": hex(stream["state"]), "inc": hex(stream["inc"])},
+            "n_asked": 0 if self._asked is None else len(self._asked),
+        }
+        bounds = np.column_stack([self._box.lower, self._box.upper])
+        return Record("sampler", fields, {"bounds": bounds, **self._loop.state()})
+
+    def _restore(self, record: Record) -> None:
+        fields = record.fields
+        stream = np.random.PCG64(0)
+        state, increment = int(fields["pcg64"]["state"], 16), int(fields["pcg64"]["inc"], 16)
+        if increment % 2 == 0:
+            raise ValueError("its generator state is not one of PCG64")
+        stream.state = {**stream.state, "state": {"state": state, "inc": increment}}
+        box = checked_box(record.array("bounds", np.float64, None, 2), fields["names"])
+        self._set_up(box, Criteria(**fields["criteria"]), fields["batch_size"], stream)
+        self._loop.restore(
+            record.array("values", np.float64, None),
+            record.array("divided", np.int32, None),
+            record.array("chosen", np.int32, None),
+            record.array("hints", np.float64, None, box.n_dim),
+            record.array("counters", np.int64, None),
+        )
+        if n_asked := as_count("n_asked", fields["n_asked"], least=0):
+            self._asked = self._loop.ask(n_asked)
+
+
+def approximate(
+    log_density: LogDensity,
+    bounds: BoundsLike,
+    *,
+    max_evals: Count = 100_000,
+    vectorized: bool = False,
+    rng: RngLike = None,
+    criteria: Criteria = DEFAULT_CRITERIA,
+    hints: ArrayLike | None = None,
+    on_nan: OnNan = "raise",
+    callback: Callable[[RunState], object] | None = None,
+) -> Approximation:
+    """Approximate a density on a box by a piecewise-constant function (the DEFER method).
+
+    The result's `log_z` is the plain integral over the box, with no error bar, and beyond about
+    four dimensions it can be far off. For the evidence under a normalised prior, use `infer`.
+
+    Args:
+        log_density: The natural log of an unnormalised density; `-inf` is zero density. It takes
+            a point `(D,)`, or is a `scipy.LowLevelCallable` of `double (int, double *)`, with or
+            without a last `void *`.
+        bounds: `(low, high)` pairs, a `(D, 2)` array, `scipy.optimize.Bounds`, or a mapping
+            from name to pair.
+        max_evals: The number of evaluations to make.
+        vectorized: The function takes points `(n, D)` and returns `(n,)`.
+        rng: Whatever `numpy.random.default_rng` takes.
+        criteria: Which cells a step divides.
+        hints: Points `(k, D)` where you expect mass.
+        on_nan: `"raise"`, or `"zero"` to take NaN and `+inf` as zero density, with one warning.
+        callback: Called with a `RunState` after each step. It stops the run by raising
+            `StopIteration`.
+
+    Any exception that ends a run carries the work so far, a `Sampler`, as its attribute `partial`.
+    """
+    sampler = Sampler(bounds, rng=rng, criteria=criteria)
+    if hints is not None:
+        sampler.hint(hints)
+    try:
+        return sampler.run(
+            log_density,
+            max_evals=max_evals,
+            vectorized=vectorized,
+            on_nan=on_nan,
+            callback=callback,
+        )
+    except BaseException as error:
+        if sampler.n_evals > 0 or not sampler._loop.is_between_steps:
+            with contextlib.suppress(AttributeError):
+                error.partial = sampler  # type: ignore[attr-defined]
+                error.add_note(
+                    f"The {sampler.n_evals} evaluations so far are kept in this exception's "
+                    "`partial`, a Sampler: go on with its `run`."
+                )
+        raise
