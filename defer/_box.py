@@ -80,7 +80,7 @@ def as_pairs(bounds: object) -> Floats:
         check_n_dim(0)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
-            f"bounds must be one (low, high) pair an axis, shape (D, 2), but got shape {pairs.shape}"
+            f"bounds must be one (low, high) pair an axis, (D, 2), but got shape {pairs.shape}"
         )
     return pairs
 

@@ -56,4 +56,4 @@ def as_points(name: str, value: ArrayLike, n_dim: int) -> tuple[Floats, tuple[in
         raise ValueError(
             f"{name} must have shape ({n_dim},) or (..., {n_dim}), but got shape {points.shape}"
         )
-    return np.require(points.reshape(-1, n_dim), requirements="CA"), points.shape[:-1]
+    return np.require(points.reshape(-1, n_dim), requirements=["C", "A"]), points.shape[:-1]

@@ -24,7 +24,7 @@ cdef packed struct Slot:
     double keep     # the chance that a draw of this slot takes its own cell
     index_t alias   # the cell that it takes otherwise
 
-SLOT = np.dtype([("keep", np.float64), ("alias", np.int32)])
+cdef object SLOT = np.dtype([("keep", np.float64), ("alias", np.int32)])
 
 
 cdef class AliasTable:

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, NAN
 from libc.stdlib cimport calloc, free, malloc
 
-from .blocks cimport item, release, reserve
+from .blocks cimport item, release, reserve as reserve_items
 from .mass_sum cimport is_heavier
 from .partition cimport Cell, cell_at
 from .typedefs cimport check, out_of_memory
@@ -85,7 +85,7 @@ cdef class DepthHeaps:
         """Make room for the up to three cells that a division adds at each of these depths."""
         cdef int depth
         for depth in range(first_depth, min(first_depth + n_depths, self.n_heaps)):
-            reserve(&self.heaps[depth].entries, self.heaps[depth].size + 3, sizeof(Entry))
+            reserve_items(&self.heaps[depth].entries, self.heaps[depth].size + 3, sizeof(Entry))
         return 0
 
     cdef void push(self, index_t cell) noexcept nogil:

@@ -43,7 +43,7 @@ cdef class Step:
         return 0
 
     cdef int add(self, index_t cell) except -1 nogil:
-        """Choose a cell. Returns its number of points: none if it is chosen already or too small."""
+        """Choose a cell. Returns its number of points: none if already chosen or too small."""
         if cell_at(self.partition, cell).is_chosen:
             return 0
         cdef int row, n_new = 2 * count_axes(self.partition.long_axes(cell))

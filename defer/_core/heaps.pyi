@@ -1,0 +1,7 @@
+from typing import Self, final
+
+from .partition import Partition
+
+@final
+class DepthHeaps:
+    def __new__(cls, partition: Partition) -> Self: ...

@@ -1,0 +1,13 @@
+from typing import Self, final
+
+from .grid import Grid
+
+@final
+class Partition:
+    def __new__(cls, grid: Grid) -> Self: ...
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def n_cells(self) -> int: ...
+    @property
+    def n_divisions(self) -> int: ...
