@@ -1,11 +1,12 @@
 """The paper's decision loop: `Sampler` to drive it yourself, `approximate` to have it driven."""
 
-import contextlib
 import dataclasses
 import math
 import threading
+import zlib
 from collections.abc import Callable
 from types import TracebackType
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +18,13 @@ from ._core.calling import Function
 from ._core.grid import CELL_LIMIT
 from ._core.loop import Loop
 from ._criteria import DEFAULT_CRITERIA, Criteria, as_criteria
+from ._running.checkpoint import OTHER_SEED, differences
+from ._running.engine import RunState
 from ._running.files import Record, Saveable
-from ._running.function import as_function, nan_is_zero, warn_of_invalid_values
-from ._running.runner import RunState, run_engine
-from ._typing import BoundsLike, Count, Floats, LogDensity, OnNan, RngLike
+from ._running.function import nan_is_zero, warn_of_invalid_values
+from ._running.options import Workers, as_options
+from ._running.runner import run_job
+from ._typing import BoundsLike, Count, Floats, LogDensity, OnNan, PathLike, RngLike
 from ._warnings import ReliabilityWarning, warn
 
 MAX_BATCH_SIZE = 1_000_000
@@ -69,6 +73,7 @@ class Sampler(Saveable):
     ) -> None:
         seed = np.random.default_rng(rng).bit_generator.random_raw(4)
         self._set_up(as_box(bounds), criteria, batch_size, np.random.PCG64(seed))
+        self._is_seeded = rng is not None
 
     def _set_up(
         self, box: Box, criteria: Criteria, batch_size: Count | None, stream: np.random.PCG64
@@ -82,6 +87,8 @@ class Sampler(Saveable):
         self._asked: Floats | None = None
         self._asking_thread: int | None = None
         self._has_warned = False
+        self._is_seeded = True
+        self._first_hints = 0  # a checksum of those given before the first evaluation
 
     @property
     def n_evals(self) -> int:
@@ -134,7 +141,10 @@ class Sampler(Saveable):
     def hint(self, points: ArrayLike) -> None:
         """Refine around these points `(k, D)` first, from the next step on."""
         with self._one_caller:
-            self._loop.hint(self._box.to_unit("hints", points))
+            unit_points = self._box.to_unit("hints", points)
+            self._loop.hint(unit_points)
+            if self.n_evals == 0:
+                self._first_hints = zlib.crc32(unit_points.astype("<f8").data, self._first_hints)
 
     def run(
         self,
@@ -144,26 +154,33 @@ class Sampler(Saveable):
         vectorized: bool = False,
         on_nan: OnNan = "raise",
         callback: Callable[[RunState], object] | None = None,
+        max_time: float | None = None,
+        workers: Workers = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
     ) -> Approximation:
         """Ask and tell until `n_evals` reaches `max_evals`. The options are those of `approximate`.
 
         Running to 1,000 and then to 5,000 equals running to 5,000, bit for bit. After an
-        exception the Sampler keeps every value it was given, and can be run again.
+        exception the Sampler keeps every value it was given, and can be run again. If
+        `checkpoint` holds the same run at a later moment, the Sampler goes on from there.
         """
         budget = as_count("max_evals", max_evals)
-        function = as_function(log_density, vectorized, on_nan)
+        options = as_options(
+            vectorized=vectorized,
+            on_nan=on_nan,
+            callback=callback,
+            max_time=max_time,
+            workers=workers,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
         with self._one_caller:
             self._asked = None
-            run_engine(
-                self._loop,
-                function,
-                lambda: RunState("explore", self.n_evals, self.log_z, self.approximation),
-                max_evals=budget,
-                whole_steps=vectorized and not function.releases_gil,
-                callback=callback,
-            )
-            approximation = self.approximation()
-        warn_of_invalid_values(function.n_invalid)
+            return run_job(self, log_density, options, budget, self._result)
+
+    def _result(self) -> Approximation:
+        approximation = self.approximation()
         if approximation.log_z == -math.inf:
             warn(
                 f"no mass was found in {self.n_evals} evaluations. {NO_MASS_ADVICE}",
@@ -190,6 +207,7 @@ class Sampler(Saveable):
             "batch_size": self._batch_size,
             "pcg64": {"state": hex(stream["state"]), "inc": hex(stream["inc"])},
             "n_asked": 0 if self._asked is None else len(self._asked),
+            "first_hints": self._first_hints,
         }
         bounds = np.column_stack([self._box.lower, self._box.upper])
         return Record("sampler", fields, {"bounds": bounds, **self._loop.state()})
@@ -203,6 +221,7 @@ class Sampler(Saveable):
         stream.state = {**stream.state, "state": {"state": state, "inc": increment}}
         box = checked_box(record.array("bounds", np.float64, None, 2), fields["names"])
         self._set_up(box, Criteria(**fields["criteria"]), fields["batch_size"], stream)
+        self._first_hints = as_count("first_hints", fields["first_hints"], least=0, most=2**32 - 1)
         self._loop.restore(
             record.array("values", np.float64, None),
             record.array("divided", np.int32, None),
@@ -212,6 +231,50 @@ class Sampler(Saveable):
         )
         if n_asked := as_count("n_asked", fields["n_asked"], least=0):
             self._asked = self._loop.ask(n_asked)
+
+    # What follows makes it a Job of the running layer.
+
+    @property
+    def _engine(self) -> Loop:
+        return self._loop
+
+    def _state(self) -> RunState:
+        return RunState("explore", self.n_evals, self.log_z, self.approximation)
+
+    def _saved_as(self, record: Record) -> Self:
+        if record.kind != "sampler":
+            raise ValueError(f"it holds no run of `approximate`, but is of kind {record.kind!r}")
+        return self._from_record(record)
+
+    def _settings(self) -> dict[str, object]:
+        return {
+            "bounds": np.column_stack([self._box.lower, self._box.upper]).tolist(),
+            "names": self._box.names,
+            "criteria": self._criteria,
+            "batch_size": self._batch_size,
+        }
+
+    def _differences(self, saved: Self) -> list[str]:
+        faults = differences(self._settings(), saved._settings())
+        if self._first_hints != saved._first_hints:
+            faults.append("it was started with other hints")
+        # The increment comes from the seed, and stays as the stream advances.
+        is_same_seed = self._stream.state["state"]["inc"] == saved._stream.state["state"]["inc"]
+        if not is_same_seed and (self._is_seeded or self.n_evals > 0):
+            faults.append(OTHER_SEED)
+        return faults
+
+    def _known_values(self) -> tuple[Floats, Floats]:
+        # Every run begins with the same two steps, so a new loop gives their exact points.
+        loop = Loop(self._box.lower, self._box.upper, self._criteria, 0, np.random.PCG64(0))
+        centre = loop.ask(1)
+        loop.tell(np.zeros(1))
+        points = np.concatenate([centre, loop.ask(2 * self._box.n_dim)])
+        values = self._loop.state()["values"][: len(points)]
+        return points[: len(values)], values
+
+    def _adopt(self, saved: Self) -> None:
+        self._loop, self._stream = saved._loop, saved._stream
 
 
 def approximate(
@@ -225,6 +288,11 @@ def approximate(
     hints: ArrayLike | None = None,
     on_nan: OnNan = "raise",
     callback: Callable[[RunState], object] | None = None,
+    max_time: float | None = None,
+    workers: Workers = None,
+    batch_size: Count | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
 ) -> Approximation:
     """Approximate a density on a box by a piecewise-constant function (the DEFER method).
 
@@ -245,26 +313,29 @@ def approximate(
         on_nan: `"raise"`, or `"zero"` to take NaN and `+inf` as zero density, with one warning.
         callback: Called with a `RunState` after each step. It stops the run by raising
             `StopIteration`.
+        max_time: Stop after this many seconds, with the result so far.
+        workers: A number of processes (-1 for one a core), a pool with a `map` method, or a Dask
+            `Client`. The result does not depend on it.
+        batch_size: Widen each step to about this many points, so that many workers stay busy.
+            The result depends on it.
+        checkpoint: A file to keep the run in. The same call resumes from it, and a larger
+            `max_evals` extends it.
+        progress: By default, a bar on a terminal or in a notebook once the run has lasted a
+            second. True also writes plain lines to a redirected standard error.
 
     Any exception that ends a run carries the work so far, a `Sampler`, as its attribute `partial`.
     """
-    sampler = Sampler(bounds, rng=rng, criteria=criteria)
+    sampler = Sampler(bounds, rng=rng, criteria=criteria, batch_size=batch_size)
     if hints is not None:
         sampler.hint(hints)
-    try:
-        return sampler.run(
-            log_density,
-            max_evals=max_evals,
-            vectorized=vectorized,
-            on_nan=on_nan,
-            callback=callback,
-        )
-    except BaseException as error:
-        if sampler.n_evals > 0 or not sampler._loop.is_between_steps:
-            with contextlib.suppress(AttributeError):
-                error.partial = sampler  # type: ignore[attr-defined]
-                error.add_note(
-                    f"The {sampler.n_evals} evaluations so far are kept in this exception's "
-                    "`partial`, a Sampler: go on with its `run`."
-                )
-        raise
+    return sampler.run(
+        log_density,
+        max_evals=max_evals,
+        vectorized=vectorized,
+        on_nan=on_nan,
+        callback=callback,
+        max_time=max_time,
+        workers=workers,
+        checkpoint=checkpoint,
+        progress=progress,
+    )

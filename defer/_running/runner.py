@@ -1,87 +1,232 @@
-"""Drives an engine to its budget, in slices short enough to answer Ctrl-C."""
+"""Drives a job to its budget, in slices short enough for signals, clocks and checkpoints."""
 
+import contextlib
+import logging
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from time import perf_counter
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
 
 from .._core.calling import Function
-from .._typing import Floats
+from .._core.grid import CELL_LIMIT
+from .._core.loop import Loop
+from .._typing import Floats, LogDensity
+from .checkpoint import Checkpoint
+from .engine import Job
+from .engine import RunState as RunState
+from .function import as_function, warn_of_invalid_values
+from .options import RunOptions
+from .progress import Progress
+from .signals import SignalGate
 
 if TYPE_CHECKING:
-    from .._approximation import Approximation
+    from .dispatch import Dispatcher
 
 SLICE_SECONDS = 0.02
 # A function can turn slow at any time, so even a fast one gets no longer slices than this.
 MAX_SLICE_EVALS = 2048
+# A vectorised function gets whole steps, unless one would keep a clock waiting for this long.
+BATCH_SECONDS = 10.0
+MIN_BATCH_EVALS = 128
+
+Result = TypeVar("Result")
+logger = logging.getLogger("defer")
 
 
-class Engine(Protocol):
-    """A method that wants points evaluated, a step at a time.
+def run_job(
+    job: Job,
+    log_density: LogDensity,
+    options: RunOptions,
+    max_evals: int | None,
+    result: Callable[[], Result],
+) -> Result:
+    """Run until the engine, the budget, the clock or the callback says stop; return `result()`."""
+    run = Run(job, log_density, options, max_evals)
+    try:
+        run.complete()
+        warn_of_invalid_values(run.function.n_invalid)
+        return result()
+    except BaseException as error:
+        if job._engine.n_evals > 0 and run.is_intact:
+            with contextlib.suppress(AttributeError):
+                error.partial = job  # type: ignore[attr-defined]
+                error.add_note(
+                    f"The {job._engine.n_evals} evaluations so far are kept in this exception's "
+                    "`partial`: go on with its `run`."
+                )
+        raise
 
-    How a step is cut up, and the order in which its values arrive, never change the result.
-    """
+
+class Run:
+    """One call's worth of running a job."""
+
+    def __init__(
+        self, job: Job, log_density: LogDensity, options: RunOptions, max_evals: int | None
+    ) -> None:
+        started = perf_counter()
+        self.function: Function = as_function(log_density, options.vectorized, options.on_nan)
+        self._job, self._log_density, self._options = job, log_density, options
+        self._max_evals = CELL_LIMIT if max_evals is None else max_evals
+        self._deadline = started + options.max_time
+        self._progress = Progress(options.progress, max_evals, started)
+        self._takes_batches = options.vectorized and not self.function.releases_gil
+        self._rate = 0.0  # evaluations a second
+        self._slice_evals = 1
+        self._stage: str | None = None
+        self._n_signals = 0
+        self._gate: SignalGate | None = None
+        self._checkpoint: Checkpoint | None = None
+        self._dispatcher: Dispatcher | None = None
 
     @property
-    def n_evals(self) -> int: ...
+    def is_intact(self) -> bool:
+        """False if a second Ctrl-C broke into an engine that is written in Python."""
+        return self._gate is None or not self._gate.was_forced or type(self._job._engine) is Loop
 
-    @property
-    def is_between_steps(self) -> bool: ...
+    def complete(self) -> None:
+        engine, options = self._job._engine, self._options
+        is_alone = options.workers is None and options.checkpoint is None
+        if is_alone and isinstance(engine, Loop):
+            # No signal can land inside the compiled loop, and there is nothing to clean up.
+            self._repeat(lambda: self._advance_compiled(engine))
+            return
+        with SignalGate(with_sigterm=not is_alone) as gate, contextlib.ExitStack() as cleanup:
+            self._gate = gate
+            if options.workers is not None:
+                from .dispatch import Dispatcher
 
-    @property
-    def is_finished(self) -> bool:
-        """Whether it wants no more points, whatever the budget."""
+                self._dispatcher = Dispatcher(self._log_density, options, self.function)
+                cleanup.callback(self._dispatcher.close)
+            if options.checkpoint is not None:
+                checkpoint = Checkpoint(options.checkpoint, self._job)
+                checkpoint.resume(self._evaluate_probes)
+                self._checkpoint = checkpoint
+                cleanup.callback(lambda: checkpoint.save() if self.is_intact else None)
+            self._repeat(self._advance_here if options.workers is None else self._advance_pooled)
 
-    def ask(self, max_points: int) -> Floats:
-        """The first points of the current step that have no value yet."""
+    def _repeat(self, advance: Callable[[], None]) -> None:
+        engine, callback = self._job._engine, self._options.callback
+        is_logged = logger.isEnabledFor(logging.INFO)
+        cause = "its goal"
+        try:
+            while engine.n_evals < self._max_evals and not engine.is_finished:
+                if is_logged:
+                    self._log_stage()
+                if not self._tend():
+                    cause = "max_time"
+                    break
+                advance()
+                if callback is not None and engine.is_between_steps:
+                    state = self._job._state()
+                    try:
+                        with self._interruptible():
+                            callback(state)
+                    except StopIteration:
+                        cause = "the callback's request"
+                        break
+        finally:
+            if self._options.progress or self._progress.has_shown:
+                self._progress.close(self._job._state())
+        if is_logged:
+            state = self._job._state()
+            logger.info(
+                "stopped at %s: %d evaluations, log Z = %.4f", cause, state.n_evals, state.log_z
+            )
 
-    def tell(self, values: Floats) -> None:
-        """Checked values for the points that `ask` gives. NaN leaves a point unevaluated."""
+    def _tend(self) -> bool:
+        """See to the display and the checkpoint. False once the time is up."""
+        now = perf_counter()
+        if now >= self._progress.due:
+            self._progress.show(self._job._state())
+        if self._checkpoint is not None:
+            assert self._gate is not None
+            # The user's own handler may let the run go on after a signal, with a kill to follow.
+            if now >= self._checkpoint.due or self._gate.n_received > self._n_signals:
+                self._n_signals = self._gate.n_received
+                self._checkpoint.save()
+        return now < self._deadline or self._job._engine.n_evals == 0
 
-    def advance(self, function: Function, max_evals: int, pause_at: int) -> None:
-        """Ask, evaluate and tell up to `max_evals`, or until a step ends at or past `pause_at`."""
+    def _log_stage(self) -> None:
+        state = self._job._state()
+        if state.stage != self._stage:
+            self._stage = state.stage
+            logger.info("%s: from %d evaluations", state.stage, state.n_evals)
 
+    def _interruptible(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self._gate is None else self._gate.opened()
 
-@dataclass(frozen=True)
-class RunState:
-    """What a `callback` is given after each step.
+    def _call_limit(self) -> int:
+        """The most points to evaluate before looking up again."""
+        n_left = self._max_evals - self._job._engine.n_evals
+        if not self._takes_batches:
+            return min(n_left, self._slice_evals)
+        if self._checkpoint is None and self._deadline == math.inf:
+            return n_left
+        least = max(MIN_BATCH_EVALS, self._job._batch_size or 0)
+        return min(n_left, max(least, int(self._rate * BATCH_SECONDS)))
 
-    Attributes:
-        stage: `"explore"` while the partition grows; in `infer`, then `"adapt"` and `"measure"`.
-        n_evals: Evaluations so far.
-        log_z: The current estimate.
-        approximation: Call it, from within the callback, for the partition as it stands.
-    """
+    def _pace(self, n_evals: int, started: float) -> None:
+        self._rate = n_evals / max(perf_counter() - started, 1e-9)
+        in_time = int(self._rate * SLICE_SECONDS)
+        self._slice_evals = max(1, min(in_time, 8 * self._slice_evals, MAX_SLICE_EVALS))
 
-    stage: str
-    n_evals: int
-    log_z: float
-    approximation: "Callable[[], Approximation]" = field(repr=False)
+    def _advance_compiled(self, loop: Loop) -> None:
+        n_before, started = loop.n_evals, perf_counter()
+        pause_at = n_before + self._slice_evals if self._options.callback is None else 0
+        loop.advance(self.function, n_before + self._call_limit(), pause_at)
+        self._pace(loop.n_evals - n_before, started)
 
+    def _advance_here(self) -> None:
+        assert self._gate is not None
+        points = self._job._engine.ask(self._call_limit())
+        if len(points) == 0:
+            return
+        values, started = np.full(len(points), np.nan), perf_counter()
+        try:
+            with self._gate.opened():
+                self.function.fill(points, values)
+                if self._gate.raised is not None:
+                    # The function swallowed an interrupt, so one of these values may be false.
+                    values[:] = np.nan
+            self._pace(len(points), started)
+        finally:
+            self._tell(points, values)
 
-def run_engine(
-    engine: Engine,
-    function: Function,
-    describe: Callable[[], RunState],
-    *,
-    max_evals: int,
-    whole_steps: bool,
-    callback: Callable[[RunState], object] | None,
-) -> None:
-    """With `whole_steps`, only the budget cuts a step, as a vectorised function prefers."""
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function or None, but got {callback!r}")
-    slice_evals = 1
-    while engine.n_evals < max_evals and not engine.is_finished:
-        n_before, started = engine.n_evals, perf_counter()
-        slice_end = min(n_before + slice_evals, max_evals)
-        engine.advance(
-            function, max_evals if whole_steps else slice_end, slice_end if callback is None else 0
-        )
-        rate = (engine.n_evals - n_before) / max(perf_counter() - started, 1e-9)
-        slice_evals = max(1, min(int(rate * SLICE_SECONDS), 8 * slice_evals, MAX_SLICE_EVALS))
-        if callback is not None and engine.is_between_steps:
+    def _advance_pooled(self) -> None:
+        """Share out a step, and tell its values as they come in."""
+        assert self._dispatcher is not None
+        engine, dispatcher = self._job._engine, self._dispatcher
+        points = engine.ask(self._max_evals - engine.n_evals)
+        values, untold = dispatcher.begin(points), np.arange(len(points))
+        while dispatcher.is_busy:
             try:
-                callback(describe())
-            except StopIteration:
-                return
+                with self._interruptible():
+                    dispatcher.work()
+            finally:
+                arrived = values[untold]
+                is_open = np.isnan(arrived)
+                if not is_open.all():
+                    self._tell(points[untold], arrived)
+                    untold = untold[is_open]
+            if not self._tend():
+                dispatcher.wind_down()
+
+    def _tell(self, points: Floats, values: Floats) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.probes.notice(points, values)
+        self._job._engine.tell(values)
+
+    def _evaluate_probes(self, points: Floats) -> Floats:
+        n_invalid = self.function.n_invalid
+        with self._interruptible():
+            if self._dispatcher is None:
+                values = np.empty(len(points))
+                self.function.fill(points, values)
+            else:
+                values = self._dispatcher.begin(points)
+                while self._dispatcher.is_busy:
+                    self._dispatcher.work()
+        self.function.n_invalid = n_invalid
+        return values

@@ -1,0 +1,114 @@
+"""Resuming a job from its file, and keeping that file up to date."""
+
+import contextlib
+import glob
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from .._typing import Floats
+from .._warnings import warn
+from .engine import Job
+from .files import Record, blaming, read_file, write_file
+from .probes import Probes
+
+# The gap between writes is this many times the length of one, within these limits.
+GAP_PER_WRITE = 200
+GAP_SECONDS = (5.0, 30.0)
+
+OTHER_SEED = "it was started from another seed (rng=None accepts any)"
+
+logger = logging.getLogger("defer")
+
+
+class Checkpoint:
+    """A job's own record, with probes added. `due` is the time of the next write."""
+
+    def __init__(self, path: str, job: Job) -> None:
+        self._path, self._job = path, job
+        self.probes = Probes(*job._known_values())
+        self.due = perf_counter() + GAP_SECONDS[0]
+        self._n_saved = 0
+        self._has_warned = False
+
+    def resume(self, evaluate: Callable[[Floats], Floats]) -> None:
+        """Bring the job up to the file, if there is one. A file that does not fit is left alone."""
+        self._check_folder()
+        if not os.path.exists(self._path):
+            return
+        with blaming(f"the checkpoint {self._path!r}"):
+            record = read_file(self._path)
+            saved = self._job._saved_as(record)
+            probes = stored_probes(record) or Probes(*saved._known_values())
+        if fault := "; ".join(self._job._differences(saved)) or probes.disagreement(evaluate):
+            raise ValueError(
+                f"the checkpoint {self._path!r} is of another run: {fault}. To resume it, repeat "
+                "the call that made it; to start afresh, delete it or choose another path."
+            )
+        n_saved = saved._engine.n_evals
+        if n_saved >= self._job._engine.n_evals:
+            self.probes, self._n_saved = probes, n_saved
+        if n_saved > self._job._engine.n_evals:
+            self._job._adopt(saved)
+            logger.info("resumed from %s at %d evaluations", self._path, n_saved)
+
+    def save(self) -> None:
+        """A failure is only a warning: the run is still worth finishing, and the disk may clear."""
+        started, n_evals = perf_counter(), self._job._engine.n_evals
+        if n_evals > self._n_saved:
+            arrays = {"points": self.probes.points, "values": self.probes.values}
+            record = self._job._to_record().with_part("probes", Record("probes", {}, arrays))
+            try:
+                write_file(self._path, record)
+            except OSError as error:
+                self._report(error)
+            else:
+                self._n_saved, self._has_warned = n_evals, False
+                logger.debug("saved %d evaluations to %s", n_evals, self._path)
+        now = perf_counter()
+        self.due = now + min(max(GAP_PER_WRITE * (now - started), GAP_SECONDS[0]), GAP_SECONDS[1])
+
+    def _report(self, error: OSError) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"the checkpoint could not be written, and holds {self._n_saved} of "
+                f"{self._job._engine.n_evals} evaluations: {error}",
+                RuntimeWarning,
+            )
+
+    def _check_folder(self) -> None:
+        """Fail now and not an hour into the run, and clear what a kill in mid-write has left."""
+        target = Path(os.path.realpath(self._path))
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=target.parent).close()
+        except OSError as error:
+            raise OSError(
+                error.errno, f"cannot write the checkpoint: {error.strerror}", self._path
+            ) from error
+        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def differences(here: Mapping[str, object], there: Mapping[str, object]) -> list[str]:
+    """Say which settings of this call are not those of the checkpoint."""
+    return [
+        f"it has {name}={there[name]!r:.300}, and this call has {value!r:.300}"
+        for name, value in here.items()
+        if value != there[name]
+    ]
+
+
+def stored_probes(record: Record) -> Probes | None:
+    if "probes" not in record.fields:
+        return None
+    part = record.part("probes")
+    values = part.array("values", np.float64, None)
+    return Probes(part.array("points", np.float64, len(values), None), values)

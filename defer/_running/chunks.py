@@ -1,0 +1,142 @@
+"""What a worker does with a chunk of points, and how the function and its errors travel."""
+
+import contextlib
+import os
+import pickle
+import traceback
+from dataclasses import dataclass
+from time import perf_counter
+from typing import NamedTuple, Protocol
+
+import cloudpickle
+import numpy as np
+from scipy import LowLevelCallable
+
+from .._typing import Floats, LogDensity
+from .function import as_function
+
+
+class Outcome(NamedTuple):
+    """Of a chunk. Values that it lacks are NaN; with no error either, it is to be sent again."""
+
+    key: int
+    values: Floats | None = None
+    seconds: float = 0.0
+    n_invalid: int = 0
+    error: "BaseException | PackedError | None" = None
+    death: str | None = None  # how its worker ended
+
+
+class Pool(Protocol):
+    """Workers of any kind."""
+
+    @property
+    def size(self) -> int:
+        """How many chunks it evaluates at once."""
+
+    @property
+    def capacity(self) -> int:
+        """How many chunks it should hold at once."""
+
+    @property
+    def min_seconds(self) -> float:
+        """The length of a chunk that is worth its passage."""
+
+    def submit(self, key: int, points: Floats) -> None: ...
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        """The outcomes that are in, after waiting about this long at most for the first."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Work:
+    """The user's function, and how to call it."""
+
+    log_density: LogDensity
+    vectorized: bool
+    on_nan: str
+
+    def evaluate(self, key: int, points: Floats) -> Outcome:
+        # One Function a chunk, so that threads do not share a counter.
+        function = as_function(self.log_density, self.vectorized, self.on_nan)
+        values, failure, started = np.full(len(points), np.nan), None, perf_counter()
+        try:
+            function.fill(points, values)
+        except BaseException as error:
+            failure = PackedError(error)
+        return Outcome(key, values, perf_counter() - started, function.n_invalid, failure)
+
+    def pickled(self) -> bytes:
+        if isinstance(self.log_density, LowLevelCallable):
+            raise TypeError(
+                "a LowLevelCallable cannot be sent to another process: "
+                "give workers a number, which runs it in threads"
+            )
+        try:
+            return bytes(cloudpickle.dumps(self))
+        except Exception as error:
+            raise TypeError(
+                f"the function cannot be sent to the workers: {error}. Let it open files, locks "
+                "and connections itself, or pass a ThreadPoolExecutor as workers."
+            ) from error
+
+
+def unpickled(payload: bytes) -> "Work | PackedError":
+    try:
+        work: Work = pickle.loads(payload)
+    except BaseException as error:
+        error.add_note("A worker could not load the function. Can it import the same modules?")
+        return PackedError(error)
+    return work
+
+
+class PackedError:
+    """An exception that any pool can carry. Some hang on one that does not unpickle."""
+
+    def __init__(self, error: BaseException) -> None:
+        self._error: BaseException | None = error
+        self._attempts: list[bytes] = []
+        self._text = ""
+
+    def __getstate__(self) -> dict[str, object]:
+        if (error := self._error) is None:
+            return vars(self)
+        notes = {"__notes__": getattr(error, "__notes__", [])}
+        attempts = []
+        # As parts, for a class whose constructor does not take its own `args`.
+        for form in (
+            error,
+            (type(error), error.args, vars(error)),
+            (type(error), (str(error),), notes),
+        ):
+            with contextlib.suppress(Exception):
+                attempts.append(cloudpickle.dumps(form))
+        text = f"in process {os.getpid()}\n" + "".join(traceback.format_exception(error))
+        return {"_error": None, "_attempts": attempts, "_text": text}
+
+    def unpacked(self) -> BaseException:
+        if self._error is not None:
+            return self._error
+        error: BaseException = RuntimeError(f"the function failed {self._text}")
+        for attempt in self._attempts:
+            with contextlib.suppress(Exception):
+                form = pickle.loads(attempt)
+                error = form if isinstance(form, BaseException) else assembled(*form)
+                error.__cause__ = WorkerTraceback(self._text.rstrip())
+                break
+        return error
+
+
+class WorkerTraceback(Exception):
+    """Shows where an exception arose in another process."""
+
+
+def assembled(
+    kind: type[BaseException], args: tuple[object, ...], attributes: dict[str, object]
+) -> BaseException:
+    error = kind.__new__(kind)
+    error.args = args
+    vars(error).update(attributes)
+    return error

@@ -1,0 +1,143 @@
+"""Cuts a step into chunks, keeps a pool fed with them, and gathers their values."""
+
+import logging
+import math
+import sys
+from collections import deque
+from concurrent.futures import Executor
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._core.calling import Function
+from .._typing import Floats, LogDensity
+from .chunks import Outcome, PackedError, Pool, Work
+from .options import RunOptions
+from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads
+
+TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
+# A chunk is the most that an interrupt can lose, unless one point takes longer.
+CHUNK_SECONDS = 0.25
+MAX_CHUNK_EVALS = 2048
+# A vectorised function gets an even share of the step, unless that would take this long.
+BATCH_SECONDS = 10.0
+MIN_BATCH_EVALS = 128
+GRACE_SECONDS = 1.0  # for the other chunks to finish, after one has failed
+
+logger = logging.getLogger("defer")
+
+
+def open_pool(workers: Any, work: Work, releases_gil: bool) -> Pool:
+    if isinstance(workers, int):
+        if releases_gil:
+            return OwnThreads(workers, work)
+        from .processes import OwnProcesses
+
+        return OwnProcesses(workers, work)
+    if isinstance(workers, getattr(sys.modules.get("distributed"), "Client", ())):
+        from .dask import DaskPool
+
+        return DaskPool(workers, work)
+    if isinstance(workers, Executor):
+        return ExecutorPool(workers, work)
+    if hasattr(workers, "apply_async") and isinstance(getattr(workers, "_pool", None), list):
+        return MultiprocessingPool(workers, work)
+    return MapPool(workers, work)
+
+
+class Dispatcher:
+    """Call `begin`, then `work` while it `is_busy`. The pool opens at the first point."""
+
+    def __init__(self, log_density: LogDensity, options: RunOptions, function: Function) -> None:
+        self._work = Work(log_density, options.vectorized, options.on_nan)
+        self._workers, self._function = options.workers, function
+        self._takes_batches = options.vectorized and not function.releases_gil
+        self._pool: Pool | None = None
+        self._cost: float | None = None  # seconds a point
+        self._waiting: deque[range] = deque()
+        self._running: dict[int, range] = {}  # by first row
+        self._suspects: set[int] = set()  # rows that were with a worker when it died
+        self._points = self._values = np.empty(0)
+        self._error: BaseException | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._waiting or self._running)
+
+    def begin(self, points: Floats) -> Floats:
+        """The array that these points' values will appear in, NaN until they do."""
+        self._points, self._values = points, np.full(len(points), np.nan)
+        self._waiting = deque([range(len(points))] if len(points) else [])
+        self._suspects.clear()
+        return self._values
+
+    def work(self) -> None:
+        """Send and receive for a moment. Raises what the function raised."""
+        if self._pool is None:
+            self._pool = open_pool(self._workers, self._work, self._function.releases_gil)
+        pool, end = self._pool, perf_counter() + TURN_SECONDS
+        while self.is_busy and (timeout := end - perf_counter()) > 0:
+            if self._error is None:
+                self._feed(pool)
+            had_failed = self._error is not None
+            for outcome in pool.collect(timeout):
+                self._receive(outcome)
+            if self._error is not None:
+                self.wind_down()
+                if not had_failed:
+                    end = perf_counter() + GRACE_SECONDS
+        if self._error is not None:
+            raise self._error
+
+    def wind_down(self) -> None:
+        """Send nothing more of this step."""
+        self._waiting.clear()
+
+    def close(self) -> None:
+        self._error = None
+        if self._pool is not None:
+            self._pool.close()
+
+    def _feed(self, pool: Pool) -> None:
+        while self._waiting and len(self._running) < pool.capacity:
+            rows = self._waiting.popleft()
+            n = 1 if rows.start in self._suspects else self._chunk_size(pool, len(rows))
+            if n < len(rows):
+                self._waiting.appendleft(rows[n:])
+            rows = self._running[rows.start] = rows[:n]
+            pool.submit(rows.start, self._points[rows.start : rows.stop])
+
+    def _chunk_size(self, pool: Pool, n_left: int) -> int:
+        share = math.ceil(len(self._points) / pool.size)
+        if self._takes_batches:
+            in_time = 0 if self._cost is None else int(BATCH_SECONDS / self._cost)
+            return min(share, max(in_time, MIN_BATCH_EVALS))
+        if self._cost is None:
+            return 1
+        # Chunks shrink toward the end of a step, so that the workers finish it together.
+        wanted = max(math.ceil(n_left / (2 * pool.size)), round(pool.min_seconds / self._cost))
+        return max(1, min(wanted, share, int(CHUNK_SECONDS / self._cost), MAX_CHUNK_EVALS))
+
+    def _receive(self, outcome: Outcome) -> None:
+        rows = self._running.pop(outcome.key, None)
+        error = outcome.error
+        if rows is None:
+            pass
+        elif outcome.values is not None:
+            self._values[rows.start : rows.stop] = outcome.values
+            self._function.n_invalid += outcome.n_invalid
+            cost = max(outcome.seconds / len(rows), 1e-9)
+            self._cost = cost if self._cost is None else 0.75 * self._cost + 0.25 * cost
+        elif outcome.death is not None and rows.start in self._suspects:
+            error = RuntimeError(
+                f"a worker died twice ({outcome.death}) while evaluating the function at "
+                f"{self._points[rows.start].tolist()}. Does it crash there, or run out of memory?"
+            )
+        elif error is None:
+            if outcome.death is not None:
+                logger.warning("a worker died (%s); trying its points again", outcome.death)
+                self._suspects.update(rows)
+            self._waiting.appendleft(rows)
+        if error is not None and self._error is None:
+            self._error = error.unpacked() if isinstance(error, PackedError) else error

@@ -1,0 +1,80 @@
+"""What the running layer needs of a method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol, Self
+
+from .._typing import Floats
+from .files import Record
+
+if TYPE_CHECKING:
+    from .._approximation import Approximation
+
+
+class Engine(Protocol):
+    """A method that wants points evaluated, a step at a time.
+
+    How a step is cut up, and the order in which its values arrive, never change the result.
+    """
+
+    @property
+    def n_evals(self) -> int: ...
+
+    @property
+    def is_between_steps(self) -> bool: ...
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether it wants no more points, whatever the budget."""
+
+    def ask(self, max_points: int) -> Floats:
+        """The first points of the current step that have no value yet."""
+
+    def tell(self, values: Floats) -> None:
+        """Checked values for the points that `ask` gives. NaN leaves a point unevaluated."""
+
+
+@dataclass(frozen=True)
+class RunState:
+    """What a `callback` is given after each step.
+
+    Attributes:
+        stage: `"explore"` while the partition grows; in `infer`, then `"adapt"` and `"measure"`.
+        n_evals: Evaluations so far.
+        log_z: The current estimate.
+        approximation: Call it, from within the callback, for the partition as it stands.
+    """
+
+    stage: str
+    n_evals: int
+    log_z: float
+    approximation: "Callable[[], Approximation]" = field(repr=False)
+
+
+class Job(Protocol):
+    """The owner of an engine: what a checkpoint holds, and an exception's `partial`.
+
+    Users meet these objects, hence the underscores.
+    """
+
+    @property
+    def _engine(self) -> Engine: ...
+
+    @property
+    def _batch_size(self) -> int | None: ...
+
+    def _state(self) -> RunState: ...
+
+    def _to_record(self) -> Record: ...
+
+    def _saved_as(self, record: Record) -> Self:
+        """The job in a checkpoint. Raises ValueError if the record holds something else."""
+
+    def _differences(self, saved: Self) -> list[str]:
+        """The reasons, if any, why `saved` is not this job at another moment."""
+
+    def _known_values(self) -> tuple[Floats, Floats]:
+        """Some evaluated points, perhaps none, with their values."""
+
+    def _adopt(self, saved: Self) -> None:
+        """Go on from where `saved` is."""

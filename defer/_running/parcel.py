@@ -1,0 +1,114 @@
+"""Gets the function to each worker of someone else's pool once.
+
+Such a pool cannot address a worker, so each chunk carries a ticket for the function, and a worker
+keeps what it has loaded. The first tickets are bare, which is enough for threads. If one comes
+back unanswered, the next hold a small function itself, or name a file that holds a large one.
+A worker on another machine cannot read that file, so a chunk that comes back again takes the
+whole function along.
+"""
+
+import contextlib
+import hashlib
+import os
+import secrets
+import tempfile
+import threading
+from pathlib import Path
+from typing import NamedTuple
+
+from .._typing import Floats
+from .chunks import Outcome, PackedError, Work, unpickled
+
+SMALL_BYTES = 16_384
+N_KEPT = 2  # functions that a worker remembers, since it is not told when a run ends
+
+# By token. `provided` holds those of the runs that this process drives, or was sent ahead of time.
+provided: dict[str, Work | bytes] = {}
+loaded: dict[str, Work] = {}
+loading = threading.Lock()
+
+
+class Ticket(NamedTuple):
+    token: str
+    payload: bytes | None = None
+    path: str | None = None
+    digest: bytes | None = None
+
+
+def evaluate_chunk(task: tuple[Ticket, int, Floats]) -> Outcome:
+    """What the pool maps over the chunks."""
+    ticket, key, points = task
+    work = redeem(ticket)
+    return work.evaluate(key, points) if isinstance(work, Work) else Outcome(key, error=work)
+
+
+def redeem(ticket: Ticket) -> Work | PackedError | None:
+    source = provided.get(ticket.token)
+    if isinstance(source, Work):
+        return source
+    with loading:
+        if ticket.token not in loaded:
+            payload = source or ticket.payload or read_payload(ticket)
+            work = None if payload is None else unpickled(payload)
+            if not isinstance(work, Work):
+                return work
+            loaded[ticket.token] = work
+            if len(loaded) > N_KEPT:
+                del loaded[next(iter(loaded))]
+        return loaded[ticket.token]
+
+
+def read_payload(ticket: Ticket) -> bytes | None:
+    if ticket.path is not None:
+        with contextlib.suppress(OSError):
+            payload = Path(ticket.path).read_bytes()
+            # On another machine, anyone could have put a file at that path.
+            if hashlib.sha256(payload).digest() == ticket.digest:
+                return payload
+    return None
+
+
+class Parcel:
+    """The sender's side."""
+
+    def __init__(self, work: Work) -> None:
+        self.token = secrets.token_hex(16)
+        self._work = provided[self.token] = work
+        self._ticket = Ticket(self.token)
+        self._payload: bytes | None = None
+        self._sent: dict[int, Ticket] = {}
+        self._unanswered: dict[int, Ticket] = {}
+
+    def task(self, key: int, points: Floats) -> tuple[Ticket, int, Floats]:
+        ticket, failed = self._ticket, self._unanswered.pop(key, None)
+        if failed is not None and self._payload is None:
+            ticket = self._pack()
+        elif failed is ticket:
+            ticket = Ticket(self.token, self._payload)
+        self._sent[key] = ticket
+        return ticket, key, points
+
+    def notice(self, outcome: Outcome) -> Outcome:
+        ticket = self._sent.pop(outcome.key, None)
+        if ticket is not None and outcome.values is None and outcome.error is None:
+            self._unanswered[outcome.key] = ticket
+        return outcome
+
+    def close(self) -> None:
+        provided.pop(self.token, None)
+        if self._ticket.path is not None:
+            with contextlib.suppress(OSError):
+                os.unlink(self._ticket.path)
+
+    def _pack(self) -> Ticket:
+        payload = self._payload = self._work.pickled()
+        if len(payload) <= SMALL_BYTES:
+            self._ticket = Ticket(self.token, payload)
+            return self._ticket
+        # Without the file, the workers ask for the function as those on other machines do.
+        with contextlib.suppress(OSError):
+            descriptor, path = tempfile.mkstemp(prefix="defer-function-")
+            self._ticket = Ticket(self.token, None, path, hashlib.sha256(payload).digest())
+            with open(descriptor, "wb") as file:
+                file.write(payload)
+        return self._ticket

@@ -1,0 +1,148 @@
+"""Our own worker processes: started by loky, each on a pipe of its own.
+
+An executor's shared queue would lose every chunk when one worker dies, and leave the workers
+running when their parent is killed. A pipe tells either end at once that the other has gone.
+"""
+
+import contextlib
+import os
+import signal
+from multiprocessing.connection import Connection, wait
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from loky import cpu_count
+from loky.backend import get_context
+
+from .._typing import Floats
+from .chunks import Outcome, PackedError, Work, unpickled
+
+THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+EXIT_SECONDS = 2.0
+
+
+def serve(pipe: Connection) -> None:
+    """The life of a worker."""
+    # Ctrl-C reaches the whole process group, and is the parent's to answer.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    if os.name == "posix":
+        # Or a program that the function starts would keep the pipe open after this worker's death.
+        os.set_inheritable(pipe.fileno(), False)
+    with contextlib.suppress(EOFError, OSError):
+        pipe.send(None)
+        work = unpickled(pipe.recv_bytes())
+        pipe.send(work if isinstance(work, PackedError) else None)
+        while isinstance(work, Work):
+            key, shape, data = pipe.recv()
+            outcome = work.evaluate(key, np.frombuffer(data).reshape(shape))
+            assert outcome.values is not None
+            # Bytes pickle several times faster than arrays.
+            pipe.send((outcome.values.tobytes(), outcome.seconds, outcome.n_invalid, outcome.error))
+
+
+class Worker:
+    """It reports that it has started, is sent the function, and reports that it has loaded it."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        context = get_context("loky")
+        self.pipe, theirs = context.Pipe()
+        with theirs:
+            self.process = context.Process(target=serve, args=(theirs,), env=environment)
+            self.process.start()
+        self.has_started = self.is_ready = False
+        self.key: int | None = None  # of the chunk that it holds
+
+    def dismiss(self) -> None:
+        self.pipe.close()
+        if self.key is not None or not self.is_ready:
+            self.process.terminate()
+
+    def reap(self, timeout: float) -> str:
+        """Make sure that it has ended, and say how."""
+        self.process.join(timeout)
+        if self.process.exitcode is None:
+            os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            self.process.join()
+        code = self.process.exitcode
+        return f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
+
+
+class OwnProcesses:
+    min_seconds = 0.002
+
+    def __init__(self, size: int, work: Work) -> None:
+        self.size = self.capacity = size
+        self._payload = work.pickled()
+        # Each worker's BLAS would otherwise start a thread for every core.
+        is_limited = any(name in os.environ for name in THREAD_LIMITS)
+        limit = str(max(1, cpu_count() // size))
+        self._environment = {} if is_limited else dict.fromkeys(THREAD_LIMITS, limit)
+        self._workers: dict[Any, Worker] = {}  # by pipe
+        self._idle: list[Worker] = []
+        self._queue: list[tuple[int, Floats]] = []
+        self._n_failed_starts = 0
+
+    def submit(self, key: int, points: Floats) -> None:
+        self._queue.append((key, points))
+        self._hand_out()
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        while len(self._workers) < self.size:
+            worker = Worker(self._environment)
+            self._workers[worker.pipe] = worker
+        self._hand_out()
+        ready = [self._workers[pipe] for pipe in wait(list(self._workers), timeout)]
+        # A child that the function has forked can keep a dead worker's pipe open.
+        dead = [] if ready else [w for w in self._workers.values() if not w.process.is_alive()]
+        outcomes = [*map(self._hear, ready), *map(self._bury, dead)]
+        return [outcome for outcome in outcomes if outcome is not None]
+
+    def close(self) -> None:
+        for worker in self._workers.values():
+            worker.dismiss()
+        end = perf_counter() + EXIT_SECONDS
+        while self._workers:
+            self._workers.popitem()[1].reap(max(end - perf_counter(), 0))
+
+    def _hand_out(self) -> None:
+        while self._queue and self._idle:
+            worker, (key, points) = self._idle.pop(), self._queue.pop(0)
+            worker.key = key
+            with contextlib.suppress(OSError):  # `collect` will find it dead
+                worker.pipe.send((key, points.shape, points.tobytes()))
+
+    def _hear(self, worker: Worker) -> Outcome | None:
+        try:
+            message = worker.pipe.recv()
+            if not worker.has_started:
+                worker.has_started = True
+                worker.pipe.send_bytes(self._payload)
+                return None
+        except (EOFError, OSError):
+            return self._bury(worker)
+        if isinstance(message, PackedError):
+            return Outcome(-1, error=message)
+        key, worker.key, worker.is_ready = worker.key, None, True
+        self._idle.append(worker)
+        if key is None:
+            self._n_failed_starts = 0
+            return None
+        return Outcome(key, np.frombuffer(message[0]), *message[1:])
+
+    def _bury(self, worker: Worker) -> Outcome | None:
+        worker.pipe.close()
+        death = worker.reap(EXIT_SECONDS)
+        del self._workers[worker.pipe]
+        if worker in self._idle:
+            self._idle.remove(worker)
+        self._n_failed_starts += not worker.is_ready
+        if self._n_failed_starts > self.size:
+            fault = f"the workers die ({death}) before they have loaded the function"
+            return Outcome(-1, error=RuntimeError(fault))
+        return None if worker.key is None else Outcome(worker.key, death=death)
