@@ -1,10 +1,12 @@
 """The one place that calls the user's function, and checks what it returns."""
 
 cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy
+from libc.time cimport time, time_t
 
 from .typedefs cimport MAX_DIM
 
@@ -213,6 +215,7 @@ cdef class CompiledFunction(Function):
     cdef Plain plain
     cdef WithData with_data
     cdef void* data
+    cdef time_t signals_checked_at
 
     def __cinit__(self, low_level_callable, bint nan_is_zero):
         capsule = tuple.__getitem__(low_level_callable, 0)
@@ -240,6 +243,11 @@ cdef class CompiledFunction(Function):
         cdef Py_ssize_t row
         cdef double value
         for row in range(n):
+            # However slow the function turns within a batch, Ctrl-C waits a second at most.
+            if time(NULL) != self.signals_checked_at:
+                self.signals_checked_at = time(NULL)
+                with gil:
+                    PyErr_CheckSignals()
             memcpy(scratch, points, n_dim * sizeof(double))
             if self.plain != NULL:
                 value = self.plain(n_dim, scratch)
