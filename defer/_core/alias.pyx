@@ -69,9 +69,12 @@ cdef class AliasTable:
 
     def probabilities(self):
         """The chance of drawing each held cell, as the table implies it."""
-        slots = np.asarray(self.slots)
-        passed_on = np.bincount(slots["alias"], 1 - slots["keep"], len(slots))
-        return (slots["keep"] + passed_on) / len(slots)
+        cdef Py_ssize_t cell, n = self.slots.shape[0]
+        cdef double[::1] shares = np.zeros(n)
+        for cell in range(n):
+            shares[cell] += self.slots[cell].keep / n
+            shares[self.slots[cell].alias] += (1 - self.slots[cell].keep) / n
+        return np.asarray(shares)
 
     def sample(self, Py_ssize_t n, generator):
         result = np.empty((n, self.boxes.shape[1]))

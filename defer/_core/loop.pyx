@@ -1,7 +1,7 @@
 """The decision loop: choose cells, have their points evaluated, divide them."""
 
 cimport numpy as cnp
-from libc.math cimport isnan
+from libc.math cimport INFINITY, isnan
 from libc.string cimport memcpy
 
 from .blocks cimport item
@@ -11,6 +11,7 @@ from .grid cimport Grid
 from .heaps cimport DepthHeaps
 from .mass_sum cimport Mass, total_mass
 from .partition cimport Partition, cell_at
+from .representers cimport MAX_HIGH
 from .step cimport Step
 from .typedefs cimport index_t
 
@@ -59,6 +60,12 @@ cdef class Loop:
     @property
     def n_abscissas(self):
         return self.step.heaps.n_abscissas()
+
+    def heaviest_cells(self, int n):
+        """The numbers of the `n` heaviest cells that could be chosen now, for tests to inspect."""
+        cdef index_t cells[MAX_HIGH]
+        n = self.step.heaps.heaviest_cells(min(n, MAX_HIGH), Mass(-INFINITY, 0), cells)
+        return [cells[rank] for rank in range(n)]
 
     cdef int enter(self) except -1:
         if self.is_busy:
