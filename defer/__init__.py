@@ -12,6 +12,7 @@ if _find_spec("defer._core.cython_runtime") is None:
 from ._approximation import Approximation, Cells
 from ._criteria import Criteria
 from ._loading import load
+from ._marginalize import marginalize
 from ._running.runner import RunState
 from ._sampler import Sampler, approximate
 from ._warnings import ReliabilityWarning
@@ -27,4 +28,5 @@ __all__ = [
     "Sampler",
     "approximate",
     "load",
+    "marginalize",
 ]

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -67,6 +68,44 @@ def as_sub_box(bounds: object, names: Names, n_dim: int) -> Floats:
             fault = "are reversed; give (low, high)" if low > high else "hold a NaN"
             raise ValueError(f"the bounds ({low}, {high}) of {axis_label(names, axis)} {fault}")
     return limits
+
+
+def overlap_with_box(bounds: object, names: Names, box: Floats) -> Floats:
+    """The part `(D, 2)` of a box that lies within a sub-box. It must have a volume."""
+    limits = as_sub_box(bounds, names, len(box))
+    overlap = np.clip(limits, box[:, :1], box[:, 1:])
+    for axis, (low, high) in enumerate(overlap.tolist()):
+        if high - low < sys.float_info.min:
+            asked = tuple(limits[axis].tolist())
+            advice = "; to fix an axis at a value, use conditional" * (asked[0] == asked[1])
+            raise ValueError(
+                f"the bounds {asked} of {axis_label(names, axis)} leave nothing of its range "
+                f"{tuple(box[axis].tolist())}{advice}"
+            )
+    return overlap
+
+
+def as_slice(values: object, names: Names, box: Floats) -> tuple[Floats, list[int]]:
+    """A box `(D, 2)` narrowed to a single value on some axes, and the axes that stay free."""
+    if not isinstance(values, Mapping):
+        raise TypeError(
+            f"values must map axes to numbers, as {{0: 1.5}} does, but got {values!r:.200}"
+        )
+    fixed = as_axes(list(values), names, len(box)) if values else []
+    if len(fixed) == len(box):
+        raise ValueError("a conditional must leave an axis free; for one point, use log_density")
+    limits = box.copy()
+    for axis, given in zip(fixed, values.values(), strict=True):
+        name = f"the value of {axis_label(names, axis)}"
+        if (value := as_floats(name, given)).shape != ():
+            raise ValueError(
+                f"{name} must be one number, but got {given!r:.200}; for a range, use restrict"
+            )
+        low, high = box[axis].tolist()
+        if not low <= value <= high:
+            raise ValueError(f"{name}, {value}, lies outside its bounds ({low}, {high})")
+        limits[axis] = value
+    return limits, [axis for axis in range(len(box)) if axis not in fixed]
 
 
 def as_probabilities(q: object) -> Floats:

@@ -61,3 +61,8 @@ def format_to_scale(value: float, scale: float, digits: int = 3) -> str:
     if abs(value) < 10.0**last_place:
         return "0"
     return f"{value:.{min(max(math.floor(math.log10(abs(value))) - last_place, 0), 16)}e}"
+
+
+def format_bound(value: float, width: float) -> str:
+    """An end of an interval, in enough digits to tell it from the other end."""
+    return f"{value:z.{min(5 + math.ceil(math.log10(max(abs(value) / width, 1))), 17)}g}"

@@ -1,11 +1,13 @@
 """The container of every saved object: a JSON header, plain arrays and a checksum."""
 
 import contextlib
+import errno
 import io
 import json
 import math
 import os
 import secrets
+import stat
 import struct
 import zlib
 from collections.abc import Iterator
@@ -22,6 +24,7 @@ MAGIC = b"\x89DEFER\r\n"
 FORMAT_VERSION = 1
 PREFIX = struct.Struct("<8sII")  # magic, format version, length of the header
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that comes before it
+MAX_ARRAY_AXES = 8
 DTYPES = {"float64": "<f8", "int64": "<i8", "int32": "<i4", "int8": "i1"}
 
 
@@ -78,7 +81,7 @@ class Saveable:
         return blank
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `defer.load` opens. An existing file is replaced whole or not at all."""
+        """Write a file for `defer.load`. An existing file is replaced whole or not at all."""
         write_file(path, self._to_record())
 
     def __getstate__(self) -> bytes:
@@ -167,7 +170,10 @@ def parse_header(
             str(entry["name"]): (np.dtype(DTYPES[entry["dtype"]]), list(entry["shape"]))
             for entry in contents["arrays"]
         }
-        if all(type(n) is int and n >= 0 for _, shape in layout.values() for n in shape):
+        if len(layout) == len(contents["arrays"]) and all(
+            len(shape) <= MAX_ARRAY_AXES and all(type(n) is int and n >= 0 for n in shape)
+            for _, shape in layout.values()
+        ):
             return str(contents["kind"]), dict(contents["fields"]), layout
     except (ValueError, TypeError, KeyError, RecursionError):
         pass
@@ -177,19 +183,48 @@ def parse_header(
 def write_file(path: PathLike, record: Record) -> None:
     """Write beside the target and rename, so that a reader never meets half a file."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(4)}.tmp"
     try:
+        mode = permissions_to_keep(target)
         with open(draft, "xb") as stream:
+            if mode is not None:
+                # Some file systems have no permissions.
+                with contextlib.suppress(OSError):
+                    draft.chmod(mode)
             write_record(stream, record)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(draft, target)
     except OSError as error:
-        error.filename = os.fspath(path)
-        raise
+        # The draft's name would mean nothing to the user.
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+    flush_folder(target.parent)
+
+
+def permissions_to_keep(target: Path) -> int | None:
+    """Those of the file to be replaced, if there is one. A rename would also replace a device."""
+    try:
+        mode = target.stat().st_mode
+    except FileNotFoundError:
+        return None
+    if stat.S_ISDIR(mode):
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+    if not stat.S_ISREG(mode):
+        raise OSError(errno.EINVAL, "Only a regular file can be replaced")
+    return stat.S_IMODE(mode)
+
+
+def flush_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, on the systems that can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def read_file(path: PathLike) -> Record:

@@ -1,0 +1,3 @@
+from .tree import Tree
+
+def kl_divergence(p: Tree, q: Tree, max_cells: int) -> float | None: ...

@@ -1,0 +1,3 @@
+from .tree import Tree
+
+def project(tree: Tree, axes: list[int], max_cells: int) -> Tree | None: ...

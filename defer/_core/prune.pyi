@@ -1,0 +1,3 @@
+from .tree import Tree
+
+def prune(tree: Tree, min_probability: float) -> Tree: ...
