@@ -19,10 +19,15 @@ class Truth(NamedTuple):
     entropy: float
 
 
+def midpoints(n_dim: int, n_per_axis: int) -> Array:
+    """List the cell centres of a regular grid over the unit cube."""
+    axis = (np.arange(n_per_axis) + 0.5) / n_per_axis
+    return np.stack(np.meshgrid(*[axis] * n_dim), axis=-1).reshape(-1, n_dim)
+
+
 def on_grid(log_density: Callable[[Array], Array], n_dim: int, n_per_axis: int) -> Truth:
     """Apply the midpoint rule on a regular grid over the unit cube."""
-    axis = (np.arange(n_per_axis) + 0.5) / n_per_axis
-    points = np.stack(np.meshgrid(*[axis] * n_dim), axis=-1).reshape(-1, n_dim)
+    points = midpoints(n_dim, n_per_axis)
     log_values = log_density(points)
     log_sum = special.logsumexp(log_values)
     log_z = float(log_sum - np.log(len(points)))

@@ -7,6 +7,9 @@ import platform
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 Row = dict[str, Any]
 
 BENCHMARKS = Path(__file__).parent
@@ -59,13 +62,23 @@ class Store:
         if not path.exists():
             writer.writeheader()
         for row in rows:
-            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
+            writer.writerow({k: f"{v:.7g}" if isinstance(v, float) else v for k, v in row.items()})
         with path.open("a") as file:
             file.write(text.getvalue())
 
+    def save_array(self, name: str, array: NDArray[Any]) -> None:
+        """Keep what a figure needs of method `name`."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        np.save(self.folder / f"{name}.npy", array)
+
+    def arrays(self) -> dict[str, NDArray[np.float64]]:
+        """Read every kept array, by method."""
+        return {path.stem: np.load(path).astype(float) for path in self.folder.glob("*.npy")}
+
     def forget(self, name: str) -> None:
         """Drop the rows of method `name`, so that it runs again."""
-        (self.folder / f"{name}.csv").unlink(missing_ok=True)
+        for suffix in ("csv", "npy"):
+            (self.folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
     def hardware(self) -> str:
         """Say which computer wrote the latest rows."""

@@ -1,0 +1,96 @@
+"""Redraw the comparison's tables and pictures in the docs from the stored results.
+
+With `--quick`, tables are only printed and pictures go to `benchmarks/quick/`.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import examples
+import figures
+import pages
+import tables
+from scores import Scores
+from store import Store, results_folder
+from studies import criteria, suite
+
+Parts = Iterator[tuple[str, str | Figure]]
+
+PAPER_PROBLEMS = ("student_t2", "student_t4", "student_t10", "mixture4", "canoe5", "cigar10")
+PAPER_METHODS = ("approximate", "dynesty-evidence", "dynesty-posterior", "grid", "rejection")
+TODAYS_METHODS = ("infer", "nautilus", "nautilus-discard", "dynesty-static", "ultranest", "vegas")
+
+
+def _suite(quick: bool) -> Parts:
+    store, budgets = Store("suite", quick), suite.budgets(quick)
+    if not (rows := store.rows()):
+        return
+    scores, budget = Scores(rows), budgets[-1]
+    yield "hardware", f"Hardware: {store.hardware()}."
+    yield "errors", tables.errors(scores, budget)
+    yield "head_to_head", tables.head_to_head(scores, Store("rematch", quick).rows(), budget)
+    yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
+    yield "coverage_and_time", tables.coverage_and_time(scores, budget)
+    yield "paper", tables.side_by_side(scores, PAPER_METHODS, PAPER_PROBLEMS, budgets[2::2])
+    yield "paper_errors", figures.error_curves(scores, PAPER_METHODS, PAPER_PROBLEMS)
+    yield "peer_errors", figures.error_curves(scores, TODAYS_METHODS, PAPER_PROBLEMS)
+    yield "decision_time", figures.decision_time(scores, "student_t2" if quick else "student_t10")
+
+
+def _criteria(quick: bool) -> Parts:
+    if rows := Store("criteria", quick).rows():
+        scores, variants, problems = Scores(rows), list(criteria.VARIANTS), criteria.PROBLEMS
+        yield "criteria", tables.side_by_side(scores, variants, problems, criteria.BUDGETS[4::2])
+        yield "criteria_errors", figures.error_curves(scores, variants, problems)
+
+
+def _forecast(quick: bool) -> Parts:
+    store = Store("forecast", quick)
+    if rows := store.rows():
+        example = examples.load("spectral_mixture")
+        model = example.SpectralMixture(*example.load_series())
+        yield "forecast", tables.forecast(rows)
+        yield "forecasts", figures.forecasts(model, store.arrays())
+
+
+def _merger(study: str, quick: bool) -> Parts:
+    store = Store(study, quick)
+    if not (draws := store.arrays()):
+        return
+    varied = ["mass_1", "mass_2"] if study.endswith("masses") else ["luminosity_distance", "phase"]
+    names = sorted(["a_1", "a_2", "psi", "theta_jn", *varied])
+    ranges = np.quantile(np.concatenate(list(draws.values())), [1e-4, 1 - 1e-4], axis=0).T
+    histograms = {name: figures.pair_histograms(each, ranges) for name, each in draws.items()}
+    distances = {}
+    if (reference := histograms.get("nautilus")) is not None:
+        for name in histograms.keys() - {"nautilus"}:
+            variation = 0.5 * np.abs(histograms[name] - reference).sum(axis=(1, 2))
+            missed = (reference * (histograms[name] < reference / 4)).sum(axis=(1, 2))
+            distances[name] = float(variation.max()), float(missed.max())
+    yield study, tables.merger(store.rows(), distances)
+    yield f"{study}_marginals", figures.pair_marginals(histograms, names, ranges)
+
+
+def all_parts(quick: bool) -> Parts:
+    """Yield every table and picture for which there are results."""
+    yield from _suite(quick)
+    yield from _criteria(quick)
+    yield from _forecast(quick)
+    yield from _merger("gravitational_waves", quick)
+    yield from _merger("gravitational_waves_masses", quick)
+
+
+def main(quick: bool) -> None:
+    """Write the tables and pictures."""
+    images = results_folder(quick) if quick else pages.ROOT / "docs" / "images"
+    images.mkdir(exist_ok=True)
+    texts = {}
+    for name, part in all_parts(quick):
+        if isinstance(part, str):
+            texts[name] = part
+        else:
+            part.savefig(images / f"{name}.png", dpi=90)
+            print(f"drew {images / name}.png")
+    pages.publish(texts, quick)

@@ -1,0 +1,215 @@
+"""The Markdown tables of the comparison, from stored rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pages import markdown
+from problems import SHIFTED, SUITE
+from scores import Score, Scores, absolute
+from store import Row
+
+# Also the order of columns.
+LABELS = {
+    "infer": "`infer`",
+    "approximate": "`approximate`",
+    "nautilus": "nautilus",
+    "nautilus-discard": "nautilus, discarding",
+    "dynesty-static": "dynesty static",
+    "dynesty-evidence": "dynesty evidence",
+    "dynesty-posterior": "dynesty posterior",
+    "ultranest": "UltraNest",
+    "vegas": "vegas",
+    "cubature": "SciPy cubature",
+    "deference": "deference",
+    "deference-explore": "deference, exploring",
+    "ptmcmc": "PTMCMCSampler",
+    "zeus": "zeus",
+    "grid": "grid",
+    "rejection": "rejection",
+}
+
+
+def _number(value: float) -> str:
+    """Round to two figures."""
+    if not np.isfinite(value):
+        return "none"
+    if 0 < value < 1e-4:
+        return f"{value:.0e}".replace("e-0", "e-")
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.2g}".rstrip(".")
+
+
+def _count(n_evals: float) -> str:
+    return f"{n_evals / 1000:.0f}k"
+
+
+def _span(values: Sequence[int]) -> str:
+    return f"{min(values)}" if min(values) == max(values) else f"{min(values)} to {max(values)}"
+
+
+def _problems(scores: Scores) -> list[str]:
+    return [problem for problem in SUITE + SHIFTED if problem in scores.problems]
+
+
+def _methods(scores: Scores) -> list[str]:
+    return [method for method in LABELS if method in scores.methods]
+
+
+def errors(scores: Scores, budget: int) -> str:
+    """Tabulate every method's error within `budget`, with each problem's best in bold."""
+
+    def cell(score: Score | None, best: float) -> str:
+        if score is None:
+            return ""
+        text = f"**{_number(score.error)}**" if score.error == best else _number(score.error)
+        if score.n_evals < 0.85 * budget and np.isfinite(score.error):
+            text += f" ({_count(score.n_evals)})"
+        return text + "†" * score.hit_time_limit
+
+    methods, lines = _methods(scores), []
+    for problem in _problems(scores):
+        line = [scores.within(method, problem, budget) for method in methods]
+        best = min(score.error for score in line if score)
+        lines.append([f"`{problem}`", *(cell(score, best) for score in line)])
+    return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
+
+
+def head_to_head(scores: Scores, rematch: list[Row], budget: int) -> str:
+    """Set `infer` against the most accurate peer, at that peer's number of evaluations."""
+    lines, ratios = [], []
+    for problem in _problems(scores):
+        peer = scores.best_peer(problem, budget)
+        if peer is None:
+            continue
+        ours = [r for r in rematch if (r["problem"], r["budget"]) == (problem, peer.n_evals)]
+        if not ours:
+            continue
+        error = float(np.median(absolute(ours)))
+        ratio = error / peer.error
+        ratios += [ratio] * (problem in SUITE)
+        verdict = "win" if ratio <= 0.5 else "close" if ratio <= 2 else "**loss**"
+        lines.append(
+            [
+                f"`{problem}`",
+                LABELS[peer.method],
+                str(len(peer.answers)),
+                _count(peer.n_evals),
+                _number(peer.error),
+                _number(error),
+                _number(ratio),
+                verdict,
+            ]
+        )
+    header = ["Problem", "Most accurate peer", "Its seeds", "Evaluations", "Its error"]
+    wins, losses = sum(ratio <= 0.5 for ratio in ratios), sum(ratio > 2 for ratio in ratios)
+    return (
+        markdown([*header, "`infer`'s error", "Ratio", "Result"], lines)
+        + f"\n\nOf the suite's {len(ratios)} problems, `infer` wins {wins}, is close on "
+        + f"{len(ratios) - wins - losses} and loses {losses}."
+    )
+
+
+def evals_to_reach(scores: Scores, error: float) -> str:
+    """Tabulate the evaluations that each method needs for an error."""
+
+    def cell(method: str, problem: str) -> str:
+        if not scores.budgets(method, problem):
+            return ""
+        n_evals = scores.evals_to_reach(method, problem, error)
+        return "no" if n_evals is None else _count(n_evals)
+
+    methods = _methods(scores)
+    lines = [[f"`{p}`", *(cell(method, p) for method in methods)] for p in _problems(scores)]
+    return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
+
+
+def coverage_and_time(scores: Scores, budget: int) -> str:
+    """Tabulate, for each method, how honest its error bar is and what it costs."""
+    lines = []
+    for method in _methods(scores):
+        scored = [s for p in SUITE if (s := scores.within(method, p, budget)) is not None]
+        runs = [row for score in scored for row in score.answers]
+        if not runs:
+            continue
+        barred = [row for row in runs if np.isfinite(row["error_bar"])]
+        covered = sum(abs(row["log_z_error"]) <= 2 * row["error_bar"] for row in barred)
+        micros = [1e6 * row["own_seconds"] / row["n_evals"] for row in runs if row["n_evals"]]
+        lines.append(
+            [
+                LABELS[method],
+                runs[0]["version"],
+                _span([len(score.answers) for score in scored]),
+                f"{covered} of {len(barred)} ({covered / len(barred):.0%})" if barred else "no bar",
+                _number(float(np.median([row["error_bar"] for row in barred]))) if barred else "",
+                _number(float(np.median(micros))),
+                f"{_number(min(micros))} to {_number(max(micros))}",
+            ]
+        )
+    header = ["Method", "Version", "Seeds", "Within two error bars", "Median error bar"]
+    return markdown([*header, "Own µs an evaluation", "Range"], lines)
+
+
+def side_by_side(
+    scores: Scores, methods: Sequence[str], problems: Sequence[str], budgets: Sequence[int]
+) -> str:
+    """Tabulate a few methods' errors in log Z and in entropy at a few budgets."""
+
+    def cell(score: Score | None) -> str:
+        if score is None:
+            return ""
+        entropy = float(np.median(absolute(score.answers, "entropy_error")))
+        return f"{_number(score.error)} / {_number(entropy)}" + "†" * score.hit_time_limit
+
+    lines = [
+        [
+            f"`{problem}`",
+            _count(budget),
+            *(cell(scores.within(m, problem, budget)) for m in methods),
+        ]
+        for problem in problems
+        if problem in scores.problems
+        for budget in budgets
+    ]
+    return markdown(["Problem", "Evaluations", *(LABELS.get(m, m) for m in methods)], lines)
+
+
+def _by_method(rows: list[Row]) -> dict[str, list[Row]]:
+    groups = {method: [row for row in rows if row["method"] == method] for method in LABELS}
+    return {method: runs for method, runs in groups.items() if runs}
+
+
+def forecast(rows: list[Row]) -> str:
+    """Tabulate the airline forecast: medians over the seeds, with their ranges."""
+
+    def cell(runs: list[Row], column: str) -> str:
+        values = np.array([run[column] for run in runs if np.isfinite(run[column])])
+        if len(values) < 2:
+            return "".join(f"{value:.1f}" for value in values)
+        return f"{np.median(values):.1f} ({values.min():.1f} to {values.max():.1f})"
+
+    columns = ("held_out_loss", "log_z", "mean_log_likelihood", "own_seconds")
+    lines = [
+        [
+            LABELS[method] + "†" * any(run["status"] == "time limit" for run in runs),
+            str(len(runs)),
+            _count(float(np.median([run["n_evals"] for run in runs]))),
+            *(cell(runs, column) for column in columns),
+        ]
+        for method, runs in _by_method(rows).items()
+    ]
+    header = ["Held-out loss", "log Z", "Mean training log likelihood", "Own seconds"]
+    return markdown(["Method", "Seeds", "Evaluations", *header], lines)
+
+
+def merger(rows: list[Row], distances: dict[str, tuple[float, float]]) -> str:
+    """Tabulate the first seed's evidence, and how far its marginals are from the reference's."""
+    lines = []
+    for method, (run, *_) in _by_method(rows).items():
+        evidence = f"{run['log_bayes_factor']:.3f}" if np.isfinite(run["log_bayes_factor"]) else ""
+        if np.isfinite(run["error_bar"]):
+            evidence += f" ± {run['error_bar']:.3f}"
+        distance = distances.get(method.removesuffix("-discard"))
+        cells = [f"{value:.1%}" for value in distance] if distance else ["", ""]
+        lines.append([LABELS[method], f"{run['n_evals']:,}", evidence, *cells])
+    header = ["Method", "Evaluations", "log Bayes factor", "Total variation", "Mass missed"]
+    return markdown(header, lines)
