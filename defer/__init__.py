@@ -9,6 +9,7 @@ if _find_spec("defer._core.cython_runtime") is None:
         "(or with `python -P`)."
     )
 
+from . import plot
 from ._approximation import Approximation, Cells
 from ._criteria import Criteria
 from ._loading import load
@@ -29,4 +30,5 @@ __all__ = [
     "approximate",
     "load",
     "marginalize",
+    "plot",
 ]

@@ -56,7 +56,7 @@ def format_to_scale(value: float, scale: float, digits: int = 3) -> str:
         return f"{value:.6g}"
     last_place = math.floor(math.log10(scale)) - digits + 1
     first_place = math.floor(math.log10(max(abs(value), scale)))
-    if -5 < first_place < 7 and last_place > -13:
+    if -5 < first_place < 16 and -13 < last_place < 5:
         return f"{value:z.{max(0, -last_place)}f}"
     if abs(value) < 10.0**last_place:
         return "0"

@@ -76,7 +76,8 @@ cdef class Overlay:
                 if log_ratio == INFINITY:
                     return INFINITY
                 total += exp(leaf_log_probability(walk, self.p)) * log_ratio
-                poll_signals(&work, self.n_cells - n_before)
+                # In a very deep q, finding the leaf's cells costs more than visiting them.
+                poll_signals(&work, self.n_cells - n_before + self.q.depth // 16)
             if not skip(walk):
                 break
         return <double>total + (relative_log_z(self.q) - relative_log_z(self.p))

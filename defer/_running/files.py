@@ -183,7 +183,9 @@ def parse_header(
 def write_file(path: PathLike, record: Record) -> None:
     """Write beside the target and rename, so that a reader never meets half a file."""
     target = Path(os.path.realpath(path))
-    draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(4)}.tmp"
+    # The name is cut only where the draft's would be longer than a file system allows.
+    stem = target.name if len(os.fsencode(target.name)) <= 240 else target.name[:50]
+    draft = target.parent / f".{stem}.{secrets.token_hex(4)}.tmp"
     try:
         mode = permissions_to_keep(target)
         with open(draft, "xb") as stream:
