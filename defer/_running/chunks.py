@@ -15,6 +15,8 @@ from scipy import LowLevelCallable
 from .._typing import Floats, LogDensity
 from .function import as_function
 
+NO_CHUNK = -1  # the key of an error of the pool as a whole
+
 
 class Outcome(NamedTuple):
     """Of a chunk. Values that it lacks are NaN; with no error either, it is to be sent again."""

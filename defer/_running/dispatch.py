@@ -13,6 +13,7 @@ import numpy as np
 from .._core.calling import Function
 from .._typing import Floats, LogDensity
 from .chunks import Outcome, PackedError, Pool, Work
+from .function import BATCH_SECONDS, MIN_BATCH_EVALS
 from .options import RunOptions
 from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads
 
@@ -20,9 +21,6 @@ TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
 # A chunk is the most that an interrupt can lose, unless one point takes longer.
 CHUNK_SECONDS = 0.25
 MAX_CHUNK_EVALS = 2048
-# A vectorised function gets an even share of the step, unless that would take this long.
-BATCH_SECONDS = 10.0
-MIN_BATCH_EVALS = 128
 GRACE_SECONDS = 1.0  # for the other chunks to finish, after one has failed
 
 logger = logging.getLogger("defer")

@@ -7,6 +7,11 @@ from .._core.calling import CompiledFunction, Function, PythonFunction
 from .._typing import LogDensity
 from .._warnings import warn
 
+# A vectorised function gets whole steps, or even shares of them. A call that would keep a clock
+# waiting for longer than this is cut, but not below this size.
+BATCH_SECONDS = 10.0
+MIN_BATCH_EVALS = 128
+
 
 def nan_is_zero(on_nan: object) -> bool:
     if on_nan not in ("raise", "zero"):

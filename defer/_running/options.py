@@ -69,7 +69,9 @@ def as_workers(workers: object) -> object:
             workers = cpu_count()
         count = as_count("workers", workers, most=MAX_WORKERS)
         return count if count > 1 else None
-    if isinstance(workers, type) and workers is not map:
+    # multiprocessing.Pool is a method that stands for a class.
+    is_class = isinstance(workers, type) or getattr(workers, "__name__", None) == "Pool"
+    if is_class and workers is not map:
         raise TypeError(f"workers must be a pool and not its class, but got {workers!r}")
     if not callable(getattr(workers, "map", workers)):
         raise TypeError(

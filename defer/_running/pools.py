@@ -1,7 +1,6 @@
 """Pools that the user made, which are never closed or pickled, and our own threads."""
 
 import contextlib
-import math
 import os
 import queue
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
@@ -9,9 +8,12 @@ from time import perf_counter
 from typing import Any
 
 from .._typing import Floats
-from .chunks import Outcome, Work
+from .chunks import NO_CHUNK, Outcome, Work
 from .parcel import Parcel, Ticket, evaluate_chunk
 
+# A blocking `map` gets this many chunks a worker, if they fit in this time.
+MAX_DEPTH = 8
+ROUND_SECONDS = 10.0
 DEATH_ADVICE = "Did the function crash, or run out of memory? Go on with a new pool."
 
 
@@ -127,7 +129,7 @@ class MultiprocessingPool(BorrowedPool):
         for process in ended:
             if process.exitcode != 0 or getattr(self._pool, "_maxtasksperchild", None) is None:
                 fault = f"a worker of the pool died (exit code {process.exitcode}). {DEATH_ADVICE}"
-                return [Outcome(-1, error=RuntimeError(fault))]
+                return [Outcome(NO_CHUNK, error=RuntimeError(fault))]
         return []
 
     def _outcome(self, report: Outcome) -> Outcome:
@@ -142,12 +144,13 @@ class MapPool:
     def __init__(self, pool: Any, work: Work) -> None:
         self._map, self._parcel = getattr(pool, "map", pool), Parcel(work)
         self._stated_size = stated_size(getattr(pool, "__self__", pool))
-        self.size = self._stated_size or os.cpu_count() or 1
+        self.size = self._stated_size or 2
+        self._depth = 1  # chunks a worker
         self._tasks: list[tuple[Ticket, int, Floats]] = []
 
     @property
     def capacity(self) -> int:
-        return 8 * self.size
+        return self._depth * self.size
 
     def submit(self, key: int, points: Floats) -> None:
         self._tasks.append(self._parcel.task(key, points))
@@ -165,12 +168,18 @@ class MapPool:
                 raise RuntimeError(f"the pool gave {len(outcomes)} results for {len(tasks)} tasks")
         except BaseException as error:
             failure = error
-        if self._stated_size is None:
-            # Offer it twice what it has been seen to do at once, until that stops growing.
-            busy = sum(outcome.seconds for outcome in outcomes.values())
-            self.size = max(self.size, math.floor(2 * busy / max(perf_counter() - started, 1e-6)))
-        missing = [Outcome(key, error=failure) for _, key, _ in tasks if key not in outcomes]
-        return [*outcomes.values(), *missing, *([Outcome(-1, error=failure)] if failure else [])]
+        self._adapt([outcome.seconds for outcome in outcomes.values()], perf_counter() - started)
+        if failure is not None:
+            for key in [NO_CHUNK, *(key for _, key, _ in tasks)]:
+                outcomes.setdefault(key, Outcome(key, error=failure))
+        return list(outcomes.values())
 
     def close(self) -> None:
         self._parcel.close()
+
+    def _adapt(self, chunk_seconds: list[float], round_seconds: float) -> None:
+        if any(chunk_seconds):
+            self._depth = min(max(int(ROUND_SECONDS / max(chunk_seconds)), 1), MAX_DEPTH)
+        if self._stated_size is None:
+            # Offer it twice what it has been seen to do at once, until that stops growing.
+            self.size = max(self.size, int(2 * sum(chunk_seconds) / max(round_seconds, 1e-6)))

@@ -16,7 +16,7 @@ from loky import cpu_count
 from loky.backend import get_context
 
 from .._typing import Floats
-from .chunks import Outcome, PackedError, Work, unpickled
+from .chunks import NO_CHUNK, Outcome, PackedError, Work, unpickled
 
 THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -127,7 +127,7 @@ class OwnProcesses:
         except (EOFError, OSError):
             return self._bury(worker)
         if isinstance(message, PackedError):
-            return Outcome(-1, error=message)
+            return Outcome(NO_CHUNK, error=message)
         key, worker.key, worker.is_ready = worker.key, None, True
         self._idle.append(worker)
         if key is None:
@@ -144,5 +144,5 @@ class OwnProcesses:
         self._n_failed_starts += not worker.is_ready
         if self._n_failed_starts > self.size:
             fault = f"the workers die ({death}) before they have loaded the function"
-            return Outcome(-1, error=RuntimeError(fault))
+            return Outcome(NO_CHUNK, error=RuntimeError(fault))
         return None if worker.key is None else Outcome(worker.key, death=death)

@@ -16,7 +16,7 @@ from .._typing import Floats, LogDensity
 from .checkpoint import Checkpoint
 from .engine import Job
 from .engine import RunState as RunState
-from .function import as_function, warn_of_invalid_values
+from .function import BATCH_SECONDS, MIN_BATCH_EVALS, as_function, warn_of_invalid_values
 from .options import RunOptions
 from .progress import Progress
 from .signals import SignalGate
@@ -27,9 +27,6 @@ if TYPE_CHECKING:
 SLICE_SECONDS = 0.02
 # A function can turn slow at any time, so even a fast one gets no longer slices than this.
 MAX_SLICE_EVALS = 2048
-# A vectorised function gets whole steps, unless one would keep a clock waiting for this long.
-BATCH_SECONDS = 10.0
-MIN_BATCH_EVALS = 128
 
 Result = TypeVar("Result")
 logger = logging.getLogger("defer")
@@ -164,8 +161,8 @@ class Run:
             return min(n_left, self._slice_evals)
         if self._checkpoint is None and self._deadline == math.inf:
             return n_left
-        least = max(MIN_BATCH_EVALS, self._job._batch_size or 0)
-        return min(n_left, max(least, int(self._rate * BATCH_SECONDS)))
+        seconds = min(BATCH_SECONDS, self._deadline - perf_counter())
+        return min(n_left, max(MIN_BATCH_EVALS, int(self._rate * seconds)))
 
     def _pace(self, n_evals: int, started: float) -> None:
         self._rate = n_evals / max(perf_counter() - started, 1e-9)
