@@ -18,8 +18,6 @@ from ._warnings import ReliabilityWarning, warn
 
 # Inner runs step side by side, to share the cost of each call, up to this many cells held at once.
 MAX_CELLS_IN_FLIGHT = 2**18
-# Ctrl-C is only seen between calls of compiled code.
-COMPILED_BATCH = 32
 
 
 def marginalize(
@@ -115,9 +113,7 @@ class NestedRun:
     def evaluate(self, outer_points: Floats, inner_points: Floats) -> Floats:
         points, values = np.empty((len(inner_points), self.box.n_dim)), np.empty(len(inner_points))
         points[:, self.kept], points[:, self.dropped] = outer_points, inner_points
-        batch = COMPILED_BATCH if self.function.releases_gil else len(points)
-        for start in range(0, len(points), batch):
-            self.function.fill(points[start : start + batch], values[start : start + batch])
+        self.function.fill(points, values)
         self.n_evals += len(values)
         return values
 

@@ -62,7 +62,7 @@ def draw_intervals(ax: "Axes", approx: Approximation) -> None:
     x, density = ExactMarginals(approx).outline(0, approx.bounds[0])
     density = np.nan_to_num(density)  # with no mass there is nothing to normalise
     ax.fill_between(x, density, color="C0", alpha=0.2, linewidth=0)
-    ax.plot(x, density, color="C0", linewidth=1.2)
+    ax.plot(x, density, color="C0", linewidth=1.2, snap=False)
     # The faces also show as a rug, where the density is too low for them.
     faces, shares = x[1:-1:2], np.diff(x)[::2] / (x[-1] - x[0])
     ax.vlines(

@@ -193,7 +193,7 @@ def draw_result(
         if row == column:
             x, density = source.outline(axes[row], seen[axes[row]])
             panel.fill_between(x, density, color=color, alpha=0.2, linewidth=0)
-            panel.plot(x, density, color=color, linewidth=1.2)
+            panel.plot(x, density, color=color, linewidth=1.2, snap=False)
             panel.set_ylim(0, 1.08 * panel.dataLim.y1 or 1)
         else:
             edges = [np.linspace(low, high, N_BINS + 1) for low, high in seen[pair]]
