@@ -41,8 +41,8 @@ class Pool(Protocol):
         """How many chunks it should hold at once."""
 
     @property
-    def min_seconds(self) -> float:
-        """The length of a chunk that is worth its passage."""
+    def overhead(self) -> float:
+        """Roughly the seconds that sending and receiving a chunk cost this process."""
 
     def submit(self, key: int, points: Floats) -> None: ...
 

@@ -33,7 +33,7 @@ class Delivery(WorkerPlugin):  # type: ignore[misc]
 class DaskPool(ExecutorPool):
     """Dask itself runs a dead worker's chunks again."""
 
-    min_seconds = 0.1
+    overhead = 5e-3
 
     def __init__(self, client: Any, work: Work) -> None:
         if client.asynchronous:

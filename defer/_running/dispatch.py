@@ -18,7 +18,7 @@ from .options import RunOptions
 from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads
 
 TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
-# A chunk is the most that an interrupt can lose, unless one point takes longer.
+# Chunks are short, since an interrupt loses those under way.
 CHUNK_SECONDS = 0.25
 MAX_CHUNK_EVALS = 2048
 GRACE_SECONDS = 1.0  # for the other chunks to finish, after one has failed
@@ -113,9 +113,11 @@ class Dispatcher:
             return min(share, max(in_time, MIN_BATCH_EVALS))
         if self._cost is None:
             return 1
-        # Chunks shrink toward the end of a step, so that the workers finish it together.
-        wanted = max(math.ceil(n_left / (2 * pool.size)), round(pool.min_seconds / self._cost))
-        return max(1, min(wanted, share, int(CHUNK_SECONDS / self._cost), MAX_CHUNK_EVALS))
+        # Chunks shrink toward the end of a step, so that the workers finish it together,
+        wanted = min(math.ceil(n_left / (2 * pool.size)), int(CHUNK_SECONDS / self._cost))
+        # but stay worth their passage, and long enough for one process to feed all the workers.
+        least = round(pool.overhead * max(20, 2 * pool.size) / self._cost)
+        return min(max(1, wanted, least), share, MAX_CHUNK_EVALS)
 
     def _receive(self, outcome: Outcome) -> None:
         rows = self._running.pop(outcome.key, None)

@@ -29,7 +29,7 @@ def stated_size(pool: object) -> int | None:
 class BorrowedPool:
     """A pool that reports each chunk when it is done, from any thread."""
 
-    min_seconds = 0.005
+    overhead = 3e-4
 
     def __init__(self, pool: Any, work: Work) -> None:
         self._pool, self._parcel = pool, Parcel(work)
@@ -93,7 +93,7 @@ class ExecutorPool(BorrowedPool):
 class OwnThreads(ExecutorPool):
     """For a compiled function, which runs without the GIL and cannot be pickled."""
 
-    min_seconds = 0.001
+    overhead = 5e-5
 
     def __init__(self, size: int, work: Work) -> None:
         super().__init__(ThreadPoolExecutor(size, "defer"), work)
@@ -139,7 +139,7 @@ class MultiprocessingPool(BorrowedPool):
 class MapPool:
     """Anything else with `map`. That blocks, so it gets a few chunks a worker at a time."""
 
-    min_seconds = 0.005
+    overhead = 3e-4
 
     def __init__(self, pool: Any, work: Work) -> None:
         self._map, self._parcel = getattr(pool, "map", pool), Parcel(work)

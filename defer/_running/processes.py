@@ -74,7 +74,7 @@ class Worker:
 
 
 class OwnProcesses:
-    min_seconds = 0.002
+    overhead = 1e-4
 
     def __init__(self, size: int, work: Work) -> None:
         self.size = self.capacity = size

@@ -72,15 +72,11 @@ class Run:
         self._rate = 0.0  # evaluations a second
         self._slice_evals = 1
         self._stage: str | None = None
+        self.is_intact = True
         self._n_signals = 0
         self._gate: SignalGate | None = None
         self._checkpoint: Checkpoint | None = None
         self._dispatcher: Dispatcher | None = None
-
-    @property
-    def is_intact(self) -> bool:
-        """False if a second Ctrl-C broke into an engine that is written in Python."""
-        return self._gate is None or not self._gate.was_forced or type(self._job._engine) is Loop
 
     def complete(self) -> None:
         engine, options = self._job._engine, self._options
@@ -124,6 +120,9 @@ class Run:
                         cause = "the callback's request"
                         break
         finally:
+            # A second Ctrl-C may have broken into an engine that is written in Python.
+            if self._gate is not None and self._gate.was_forced and not isinstance(engine, Loop):
+                self.is_intact = False
             if self._options.progress or self._progress.has_shown:
                 self._progress.close(self._job._state())
         if is_logged:
