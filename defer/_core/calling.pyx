@@ -86,6 +86,9 @@ cdef object as_real_array(result, str expected):
     if isinstance(result, np.ma.MaskedArray) and result.dtype.kind in "fiu":
         result = result.astype(np.float64).filled(NAN)
     try:
+        if isinstance(result, list):
+            # NumPy does not ask a list's 0-d items for their __array__.
+            result = [item if isinstance(item, float) else np.asanyarray(item) for item in result]
         array = np.asarray(result)
         if array.dtype.kind == "O":
             array = np.array([item.__float__() for item in array.flat]).reshape(array.shape)
