@@ -46,19 +46,25 @@ cython_runtime = custom_target(
 )
 py.extension_module('cython_runtime', cython_runtime, subdir: 'defer/_core', install: true)
 
-core = meson.current_source_dir() / 'defer/_core'
-list_modules = '''
+# Prints the package's files that match the patterns after the first argument.
+list_files = [py, '-c', '''
 import pathlib, sys
-print(*sorted(path.stem for path in pathlib.Path(sys.argv[1]).glob("*.pyx")))
-'''
-foreach name : run_command(py, '-c', list_modules, core, check: true).stdout().split()
+root = pathlib.Path(sys.argv[1])
+paths = [path for pattern in sys.argv[2:] for path in (root / "defer").rglob(pattern)]
+print(*sorted(path.relative_to(root).as_posix() for path in paths))
+''', meson.current_source_dir()]
+
+foreach source : run_command(list_files, '*.pyx', check: true).stdout().split()
   py.extension_module(
-    name,
-    'defer/_core' / name + '.pyx',
+    import('fs').stem(source),
+    source,
     dependencies: [numpy, libm],
     subdir: 'defer/_core',
     install: true,
   )
 endforeach
 
-install_subdir('defer', install_dir: py.get_install_dir(), install_tag: 'python-runtime')
+py.install_sources(
+  run_command(list_files, '*.py', '*.pyi', 'py.typed', check: true).stdout().split(),
+  preserve_path: true,
+)
