@@ -80,6 +80,6 @@ def main(quick: bool) -> None:
         tables = _targets(1, 0.02), _suite(SUITE[:2], 1, [1000, 2000]), _peaks(1, 1000)
     else:
         budgets = [10_000, 100_000, 1_000_000]
-        tables = _targets(15, 1), _suite(SUITE + SHIFTED[:2], 3, budgets), _peaks(10, 100_000)
+        tables = _targets(15, 1), _suite(SUITE + SHIFTED[:2], 3, budgets), _peaks(20, 20_000)
     names = "partition_targets", "partition_suite", "partition_peaks"
     publish(dict(zip(names, tables, strict=True)), quick)

@@ -1,0 +1,37 @@
+site_name: defer
+site_description: Evidence, posteriors and density approximations from a black-box log density
+
+nav:
+  - index.md
+  - queries.md
+  - files.md
+  - method.md
+  - performance.md
+  - api.md
+  - development.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme: readthedocs
+
+markdown_extensions:
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,74 @@
+"""The code in the README and the docs runs as written."""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import defer
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+# The extra that these examples need is too large to install for every test run.
+HEAVY_IMPORTS = {"gravitational_waves.py": "lalsimulation"}
+
+
+def python_blocks(page):
+    """A block that cannot run here, such as one for a cluster, is fenced as `py`."""
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def output_of(script, *arguments, folder, warnings="error"):
+    result = subprocess.run(
+        [sys.executable, "-W", warnings, script, *arguments],
+        cwd=folder,
+        env=os.environ | {"MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))] if python_blocks(page)]
+EXAMPLES = [path for path in sorted(DOCS.glob("examples/*.py")) if path.name != "airline.py"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_blocks_run_in_order(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(python_blocks(page)), "utf-8")
+    output_of(script, folder=tmp_path)
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
+def test_an_example_prints_or_draws_its_result(script, tmp_path):
+    if script.name in HEAVY_IMPORTS and not importlib.util.find_spec(HEAVY_IMPORTS[script.name]):
+        pytest.skip("needs the benchmarks extra")
+    if "--max-evals" in script.read_text("utf-8"):
+        # So small a budget is rightly reported as unreliable.
+        output = output_of(script, "--max-evals", "2000", folder=tmp_path, warnings="default")
+    else:
+        output = output_of(script, folder=tmp_path)
+    assert output or list(tmp_path.glob("*.png"))
+
+
+def test_the_airline_example_finds_the_answers_known_from_quadrature(tmp_path):
+    output = output_of(DOCS / "examples" / "airline.py", folder=tmp_path)
+
+    def numbers_after(label):
+        return [float(number) for number in re.findall(rf"{label} +(-?\d+\.\d+)", output)]
+
+    assert numbers_after("log evidence") == pytest.approx([237.415231], abs=0.01)
+    assert numbers_after(r"\ba") == pytest.approx([-0.392366], abs=0.003)
+    assert numbers_after(r"\bb") == pytest.approx([-0.548645], abs=0.003)
+
+
+def test_the_reference_lists_everything_that_is_exported():
+    listed = re.findall(r"^::: defer\.(\w+)$", (DOCS / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert set(listed) == {*defer.__all__, "plot"}
