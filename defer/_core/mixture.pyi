@@ -1,0 +1,18 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from .._typing import Floats
+
+def mixture_sums(
+    points: Floats, means: Floats, whitening: Floats, heights: Floats, dof: int
+) -> tuple[Floats, Floats]: ...
+def nearest_components(points: Floats, means: Floats, whitening: Floats) -> NDArray[np.intp]: ...
+def residual_sums(
+    points: Floats,
+    means: Floats,
+    whitening: Floats,
+    heights: Floats,
+    volumes: Floats,
+    target: Floats,
+    background: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,278 @@
+"""The inner loops of mixture densities and of their fit.
+
+Points are columns, `(D, n)`. A component is a mean, a lower-triangular whitening matrix and a
+height: its density at its mean, on any scale that the caller chooses.
+"""
+
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+from .typedefs cimport MAX_DIM
+
+import numpy as np
+
+cdef extern from *:
+    """
+    /* The loops over a block vectorise. No sum is reordered, so each clone gives the same bits. */
+    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
+        && !defined(__SANITIZE_ADDRESS__)
+    #define DEFER_WIDE \
+        __attribute__((target_clones("avx512f", "avx2", "default"), \
+                       optimize("O3", "no-trapping-math")))
+    DEFER_WIDE static void defer_distances(
+        double const *, int, double const *, double const *, double *);
+    DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
+    DEFER_WIDE static void defer_add_normals(double const *, double, double *, double *);
+    DEFER_WIDE static void defer_add_outer(double const *, int, int, double, double *);
+    #endif
+    """
+
+cdef enum:
+    BLOCK = 32  # points handled together
+    LANES = 4   # rows of moments are padded to a multiple of this
+
+# A component ignores the points for which it is less responsible than this.
+cdef double LEAST_RESPONSIBILITY = 0.02
+
+
+cdef void distances "defer_distances"(
+    const double* block, int n_dim, const double* mean, const double* whitening, double* squares
+) noexcept nogil:
+    """Squared whitened distances of a block of points from one component."""
+    cdef double offsets[MAX_DIM][BLOCK]
+    cdef double whitened[BLOCK]
+    cdef double total[BLOCK]
+    cdef double factor
+    cdef int row, column, i
+    for i in range(BLOCK):
+        total[i] = 0
+    for row in range(n_dim):
+        factor = whitening[row * n_dim + row]
+        for i in range(BLOCK):
+            offsets[row][i] = block[row * BLOCK + i] - mean[row]
+            whitened[i] = factor * offsets[row][i]
+        for column in range(row):
+            factor = whitening[row * n_dim + column]
+            for i in range(BLOCK):
+                whitened[i] += factor * offsets[column][i]
+        for i in range(BLOCK):
+            total[i] += whitened[i] * whitened[i]
+    for i in range(BLOCK):
+        squares[i] = total[i]
+
+
+cdef void add_tails "defer_add_tails"(
+    const double* squares, double height, double per_dof, int power, double* sums
+) noexcept nogil:
+    """Add height * (1 + square / dof) ** -power."""
+    cdef double base[BLOCK]
+    cdef double product[BLOCK]
+    cdef int i
+    for i in range(BLOCK):
+        base[i] = 1 / (1 + squares[i] * per_dof)
+        product[i] = height
+    while True:
+        if power & 1:
+            for i in range(BLOCK):
+                product[i] *= base[i]
+        power >>= 1
+        if power == 0:
+            break
+        for i in range(BLOCK):
+            base[i] *= base[i]
+    for i in range(BLOCK):
+        sums[i] += product[i]
+
+
+cdef void add_normals "defer_add_normals"(
+    const double* squares, double height, double* terms, double* sums
+) noexcept nogil:
+    """Set terms to height * exp(-square / 2), good to 1e-11, and add them to the sums."""
+    # The C library's exp does not vectorise. This is 2**n times a series in the remainder.
+    cdef double whole[BLOCK]
+    cdef double series[BLOCK]
+    cdef uint64_t bits[BLOCK]
+    cdef double x, rounder = 6755399441055744.0 + 1023  # leaves n + 1023 in the lowest bits
+    cdef int i
+    for i in range(BLOCK):
+        x = -0.5 * squares[i] if squares[i] < 400 else -200
+        whole[i] = x * 1.4426950408889634 + rounder
+        x -= (whole[i] - rounder) * 0.6931471805599453
+        series[i] = 1 + x * (1 + x * (1.0 / 2 + x * (1.0 / 6 + x * (1.0 / 24 + x * (
+            1.0 / 120 + x * (1.0 / 720 + x * (1.0 / 5040 + x * (1.0 / 40320 + x * (
+                1.0 / 362880)))))))))
+        series[i] *= height if squares[i] < 400 else 0
+    memcpy(bits, whole, sizeof(bits))
+    for i in range(BLOCK):
+        bits[i] <<= 52
+    memcpy(whole, bits, sizeof(bits))
+    for i in range(BLOCK):
+        series[i] *= whole[i]
+        sums[i] += series[i]
+    memcpy(terms, series, sizeof(series))
+
+
+cdef void add_outer "defer_add_outer"(
+    const double* vector, int n, int stride, double weight, double* moments
+) noexcept nogil:
+    """Add weight * v v' to the lower triangle of a matrix, and a little beyond it."""
+    cdef double product[LANES]
+    cdef double weighted
+    cdef int row, chunk, column, i
+    for row in range(n):
+        weighted = weight * vector[row]
+        for chunk in range(row // LANES + 1):
+            column = chunk * LANES
+            for i in range(LANES):
+                product[i] = moments[column + i] + weighted * vector[column + i]
+            for i in range(LANES):
+                moments[column + i] = product[i]
+        moments += stride
+
+
+cdef inline int load_block(
+    const double[:, ::1] points, Py_ssize_t start, double* block
+) noexcept nogil:
+    """Returns the number of points; a short block repeats its last one."""
+    cdef int axis, i, n = <int>min(<Py_ssize_t>BLOCK, points.shape[1] - start)
+    for axis in range(points.shape[0]):
+        for i in range(BLOCK):
+            block[axis * BLOCK + i] = points[axis, start + min(i, n - 1)]
+    return n
+
+
+cdef int check_shapes(points, means, whitening, heights) except -1:
+    n_dim, n_parts = points.shape[0], heights.shape[0]
+    if not (
+        1 <= n_dim <= MAX_DIM
+        and tuple(means.shape) == (n_parts, n_dim)
+        and tuple(whitening.shape) == (n_parts, n_dim, n_dim)
+    ):
+        raise ValueError("the points and the components differ in shape")
+    return 0
+
+
+def mixture_sums(
+    const double[:, ::1] points,
+    const double[:, ::1] means,
+    const double[:, :, ::1] whitening,
+    const double[::1] heights,
+    int dof,
+):
+    """Sums over the components of height * exp(-r² / 2) and height * (1 + r² / dof) ** -p.
+
+    Here p is (dof + D) / 2, and dof + D must be even.
+    """
+    check_shapes(points, means, whitening, heights)
+    cdef int n_dim = <int>points.shape[0]
+    if dof < 1 or (dof + n_dim) % 2:
+        raise ValueError("dof must be positive, and dof + D even")
+    result = np.zeros((2, points.shape[1] + BLOCK))
+    cdef double[:, ::1] sums = result
+    cdef double block[MAX_DIM * BLOCK]
+    cdef double squares[BLOCK]
+    cdef double terms[BLOCK]
+    cdef Py_ssize_t k, start = 0
+    with nogil:
+        while start < points.shape[1]:
+            load_block(points, start, block)
+            for k in range(heights.shape[0]):
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], squares)
+                add_tails(squares, heights[k], 1.0 / dof, (dof + n_dim) // 2, &sums[1, start])
+                add_normals(squares, heights[k], terms, &sums[0, start])
+            start += BLOCK
+    return result[0, :points.shape[1]], result[1, :points.shape[1]]
+
+
+def nearest_components(
+    const double[:, ::1] points, const double[:, ::1] means, const double[:, :, ::1] whitening
+):
+    """By point, the component at the least whitened distance."""
+    check_shapes(points, means, whitening, means[:, 0])
+    result = np.zeros(points.shape[1], np.intp)
+    cdef Py_ssize_t[::1] nearest = result
+    cdef double block[MAX_DIM * BLOCK]
+    cdef double squares[BLOCK]
+    cdef double least[BLOCK]
+    cdef Py_ssize_t k, start = 0
+    cdef int i, n
+    with nogil:
+        while start < points.shape[1]:
+            n = load_block(points, start, block)
+            for k in range(means.shape[0]):
+                distances(block, <int>points.shape[0], &means[k, 0], &whitening[k, 0, 0], squares)
+                for i in range(n):
+                    if k == 0 or squares[i] < least[i]:
+                        least[i], nearest[start + i] = squares[i], k
+            start += BLOCK
+    return result
+
+
+def residual_sums(
+    const double[:, ::1] points,
+    const double[:, ::1] means,
+    const double[:, :, ::1] whitening,
+    const double[::1] heights,
+    const double[::1] volumes,
+    const double[::1] target,
+    const double[::1] background,
+):
+    """How a mixture of normals, on top of a background, misses a target at weighted points.
+
+    Each point stands for a volume; `target` and `background` are masses in that volume. Returns
+    the model's mass by point, and sums by component. With r its responsibility, e the target less
+    the model, and b the two added, they are of r e v v' for v = (x - mean, 1), and of r b, (r b)²
+    and r e² / b.
+    """
+    check_shapes(points, means, whitening, heights)
+    cdef Py_ssize_t n_points = points.shape[1], n_parts = heights.shape[0]
+    cdef int n_dim = <int>points.shape[0], stride = (n_dim // LANES + 1) * LANES
+    if not n_points == volumes.shape[0] == target.shape[0] == background.shape[0]:
+        raise ValueError("each point needs a volume, a target and a background")
+    cdef double[::1] model = np.empty(n_points)
+    cdef double[:, :, ::1] moments = np.zeros((n_parts, n_dim + 1, stride))
+    cdef double[:, ::1] sums = np.zeros((n_parts, 3)), terms = np.empty((n_parts, BLOCK))
+
+    cdef double block[MAX_DIM * BLOCK]
+    cdef double squares[BLOCK]
+    cdef double density[BLOCK]
+    cdef double per_term[BLOCK]     # from a component's density to its responsibility
+    cdef double vector[MAX_DIM + LANES]
+    cdef int owned[BLOCK]
+    cdef double share, error, both
+    cdef Py_ssize_t k, start = 0
+    cdef int i, j, axis, n, n_owned
+    with nogil:
+        for axis in range(n_dim, stride):
+            vector[axis] = 1
+        while start < n_points:
+            n = load_block(points, start, block)
+            for i in range(BLOCK):
+                density[i] = 0
+            for k in range(n_parts):
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], squares)
+                add_normals(squares, heights[k], &terms[k, 0], density)
+            for i in range(n):
+                model[start + i] = background[start + i] + density[i] * volumes[start + i]
+                per_term[i] = 0
+                if model[start + i] > 1e-200:
+                    per_term[i] = volumes[start + i] / model[start + i]
+            for k in range(n_parts):
+                n_owned = 0     # listed without branches, which would be mispredicted
+                for i in range(n):
+                    owned[n_owned] = i
+                    n_owned += terms[k, i] * per_term[i] > LEAST_RESPONSIBILITY
+                for j in range(n_owned):
+                    i = owned[j]
+                    share = terms[k, i] * per_term[i]
+                    error = target[start + i] - model[start + i]
+                    both = target[start + i] + model[start + i]
+                    sums[k, 0] += share * both
+                    sums[k, 1] += share * both * share * both
+                    sums[k, 2] += share * error * (error / both)
+                    for axis in range(n_dim):
+                        vector[axis] = block[axis * BLOCK + i] - means[k, axis]
+                    add_outer(vector, n_dim + 1, stride, share * error, &moments[k, 0, 0])
+            start += BLOCK
+    lower = np.tril(np.asarray(moments)[:, :, :n_dim + 1])
+    return np.asarray(model), lower + np.tril(lower, -1).transpose(0, 2, 1), *np.asarray(sums).T

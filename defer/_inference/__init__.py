@@ -1,0 +1,1 @@
+"""The method behind `infer`: the partition finds the mass, and importance sampling weighs it."""

@@ -1,0 +1,102 @@
+"""The error bar, and whether to believe it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats
+from .measuring import Draws, Measurement
+from .pool import Pool
+from .reach import Reach
+from .weights import effective_size, log_sum, normalised, pareto_k
+
+LEAST_EFFECTIVE_SIZE = 200
+HIGHEST_PARETO_K = 0.7
+# A heavy tail is harmless while the draws beyond the bulk carry less of the mass than this.
+HARMLESS_TAIL_MASS = 0.005
+HIGHEST_EDGE_MASS = 1e-3
+# Stages disagree if they differ by more than both of these: in log Z, and in standard errors.
+DISAGREEMENT = 0.05, 4
+EVALS_PER_DIMENSION = 400
+
+MORE = "Raise max_evals"
+NO_MASS = (
+    "no mass was found: the likelihood was zero at every point. Check that the function returns "
+    "a log likelihood, narrow the prior, raise max_evals, or pass hints where you expect mass."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    log_z_err: float
+    faults: tuple[str, ...]
+
+
+def least_budget(n_dim: int) -> int:
+    return EVALS_PER_DIMENSION * (n_dim + 1)
+
+
+def assess(
+    measurement: Measurement, draws: Draws, pool: Pool, reach: Reach, n_evals: int
+) -> Verdict:
+    """`draws` are the measurement's, and must have mass."""
+    weights, log_z = normalised(draws.log_weights), measurement.log_z
+    n_eff, k = effective_size(draws.log_weights), pareto_k(draws.log_weights)
+    error = math.hypot(measurement.scatter, unseen_error(measurement, weights.max(), pool))
+    # The likelihood's own rounding is no less a limit for being the same in every sequence.
+    error = math.hypot(error, math.ulp(log_z) + 1e-12)
+
+    faults = []
+    if n_evals < least_budget(len(draws.scores)):
+        faults.append(
+            f"the budget is too small for {len(draws.scores)} dimensions. "
+            f"{MORE} to {least_budget(len(draws.scores))} or more."
+        )
+    if n_eff < LEAST_EFFECTIVE_SIZE:
+        faults.append(f"the effective sample size is only {n_eff:.0f}. {MORE}, or pass hints.")
+    if k > HIGHEST_PARETO_K and tail_mass(weights, n_eff) > HARMLESS_TAIL_MASS:
+        faults.append(
+            f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed. "
+            f"{MORE}, or reparametrise to straighten curved ridges and funnels."
+        )
+    if pool.has_mass:
+        earlier = pool.log_weights()
+        gap = log_sum(earlier) + pool.peak - log_z
+        gap_error = math.hypot(error, effective_size(earlier) ** -0.5)
+        if gap > max(DISAGREEMENT[0], DISAGREEMENT[1] * gap_error):
+            faults.append(
+                f"the stages disagree: adapting found log Z = {log_z + gap:.3f}, and measuring "
+                f"{log_z:.3f}. {MORE}, and check that the likelihood is deterministic."
+            )
+    if weights[reach.is_at_edge(draws.scores)].sum() > HIGHEST_EDGE_MASS:
+        faults.append(
+            "the mass presses against the furthest part of the prior's tail that could be "
+            "resolved. Widen or move the prior."
+        )
+    return Verdict(error, tuple(faults))
+
+
+def tail_mass(weights: Floats, n_eff: float) -> float:
+    """The mass by which the weights exceed five times the typical one."""
+    typical = np.median(weights[weights > 0.1 / n_eff]) if n_eff > 1 else 0
+    return float(np.maximum(weights - 5 * typical, 0).sum())
+
+
+def unseen_error(measurement: Measurement, largest_share: float, pool: Pool) -> float:
+    """What the earlier draws know of weights larger than any that the measurement met.
+
+    Mass m at which one draw would be a share s of the estimate adds a variance m s, or is missed
+    whole if it is too rare to be drawn at all.
+    """
+    if not pool.has_mass:
+        return 0.0
+    masses = normalised(pool.log_weights())
+    rows = np.flatnonzero(masses > 1e-3 / len(masses))
+    log_weights = pool.log_likelihoods[rows] - measurement.proposal.log_density(
+        pool.points.take(rows)
+    )
+    shares = np.exp(np.minimum(log_weights - log_sum(measurement.log_sums), 0))
+    is_unseen = shares > largest_share
+    unseen = masses[rows][is_unseen]
+    return math.sqrt((unseen * np.minimum(shares[is_unseen], unseen.sum())).sum())

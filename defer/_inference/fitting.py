@@ -1,0 +1,187 @@
+"""Fitting a mixture to a density whose values are known at weighted points.
+
+Plain weighted EM learns from where the points lie, and so is as noisy as their weights. Here each
+EM sum has the mixture's own, exactly known moments as a control variate: a component moves by the
+moments of target less model. The noise vanishes as the fit improves, so a near-normal mode is
+matched from few points, and many components can be fitted without overfitting.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.mixture import nearest_components, residual_sums
+from .._typing import Floats
+from .mixture import Mixture, triangular
+from .space import PRIOR_SCALE, Points, Warp
+from .stored import Stored
+from .weights import clipped, log_sum
+
+LEAST_PRIOR_WEIGHT = 1e-6
+# A component takes half a step if it rests on this many points a parameter.
+DAMPING = 0.5
+# One step changes a variance by no more than these factors.
+VARIANCE_STEPS = 0.3, 10.0
+# Thinning keeps a point in proportion to this power of its say, which favours the tails.
+THINNING_POWER = 0.6
+TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Stored):
+    """A mixture, plus a multiple of the prior that stands for a flat background."""
+
+    mixture: Mixture
+    prior_weight: float
+
+    @classmethod
+    def of_prior(cls, n_dim: int) -> Self:
+        warp, scales = Warp(np.ones(n_dim, bool)), PRIOR_SCALE * np.eye(n_dim)[None]
+        return cls(Mixture(warp, np.array([0.9]), np.zeros((1, n_dim)), scales), 0.1)
+
+    @property
+    def mass(self) -> float:
+        return float(self.mixture.weights.sum()) + self.prior_weight
+
+    def normalised(self) -> Self:
+        mixture = replace(self.mixture, weights=self.mixture.weights / self.mass)
+        return type(self)(mixture, self.prior_weight / self.mass)
+
+    def with_mixture(self, mixture: Mixture) -> Self:
+        """Another mixture in place of this one, scaled to leave the background its share."""
+        scale = max(1 - self.prior_weight, 0.01) / mixture.weights.sum()
+        return type(self)(replace(mixture, weights=mixture.weights * scale), self.prior_weight)
+
+    def log_density(self, points: Points) -> Floats:
+        return np.logaddexp(self.mixture.log_densities(points)[0], math.log(self.prior_weight))
+
+
+class Target:
+    """Points that each stand for a share of the prior, and the target's mass there."""
+
+    def __init__(self, points: Points, log_shares: Floats, masses: Floats) -> None:
+        self.points, self.log_shares, self.masses = points, log_shares, masses
+        self.shares = np.exp(log_shares)
+        self._warped: dict[Warp, tuple[Floats, Floats]] = {}
+
+    def warped(self, warp: Warp) -> tuple[Floats, Floats]:
+        if warp not in self._warped:
+            self._warped[warp] = self.points.warped(warp)
+        return self._warped[warp]
+
+
+def n_parameters(n_dim: int) -> int:
+    """Of one component."""
+    return (n_dim + 1) * (n_dim + 2) // 2
+
+
+def n_clipped(n_dim: int) -> int:
+    """So many of the heaviest points count alike, so that they span every direction."""
+    return n_dim + 3
+
+
+def thinned_target(
+    fit: Fit,
+    points: Points,
+    log_shares: Floats,
+    log_masses: Floats,
+    size: int,
+    rng: np.random.Generator,
+) -> Target:
+    """About `size` points that matter to the target or the fit, none with an outsize say."""
+    n_alike = n_clipped(fit.mixture.n_dim)
+    log_masses = log_masses - log_sum(clipped(log_masses, n_alike))
+    log_says = np.maximum(log_masses, fit.log_density(points) + log_shares)
+    tamed = clipped(log_says, n_alike)
+    chances = np.exp(THINNING_POWER * tamed)
+    chances = np.minimum(chances * (size / chances.sum()), 1)
+    kept = np.flatnonzero(rng.random(len(points)) < chances)
+    log_factors = tamed[kept] - log_says[kept] - np.log(chances[kept])
+    return Target(
+        points.take(kept), log_shares[kept] + log_factors, np.exp(log_masses[kept] + log_factors)
+    )
+
+
+class Sums(NamedTuple):
+    """What `residual_sums` returns."""
+
+    model: Floats
+    moments: Floats
+    mass: Floats
+    square: Floats
+    misfit: Floats
+
+
+class Match:
+    """A fit, held against a target."""
+
+    def __init__(self, fit: Fit, target: Target) -> None:
+        self.fit, self.target = fit, target
+
+    @cached_property
+    def sums(self) -> Sums:
+        mixture, target = self.fit.mixture, self.target
+        coordinates, log_prior = target.warped(mixture.warp)
+        heights, log_unit = mixture.heights()
+        volumes = np.exp(np.minimum(target.log_shares - log_prior + log_unit, 600))
+        components = mixture.means, mixture.whitening, heights
+        background = self.fit.prior_weight * target.shares
+        return Sums(*residual_sums(coordinates, *components, volumes, target.masses, background))
+
+    @cached_property
+    def nearest(self) -> NDArray[np.intp]:
+        """By point, its component."""
+        mixture = self.fit.mixture
+        coordinates, _ = self.target.warped(mixture.warp)
+        return nearest_components(coordinates, mixture.means, mixture.whitening)
+
+    @property
+    def n_points(self) -> Floats:
+        """By component, the effective number of points that it rests on."""
+        return self.sums.mass**2 / np.maximum(self.sums.square, TINY)
+
+    @cached_property
+    def misfit(self) -> float:
+        """From 0 to 1; for a close fit, a quarter of the variance of log(target / model)."""
+        masses, model = self.target.masses, self.sums.model
+        model = model * (masses.sum() / max(model.sum(), TINY))
+        both = masses + model + TINY
+        return float((np.square(masses - model) / both).sum() / both.sum())
+
+    def stepped(self, n_steps: int) -> "Match":
+        match = self
+        for _ in range(n_steps):
+            match = Match(Fit(match._next_mixture(), match._next_prior_weight()), self.target)
+        return match
+
+    def _next_mixture(self) -> Mixture:
+        """One EM step, shortened for the components that rest on few points."""
+        mixture, moments, n_points = self.fit.mixture, self.sums.moments, self.n_points
+        rates = n_points / (n_points + DAMPING * n_parameters(mixture.n_dim))
+        # A lone heavy point must not carry a component off, nor empty it.
+        rates *= np.sqrt(np.minimum(4 * mixture.weights / np.maximum(self.sums.mass, TINY), 1))
+        weights = np.maximum(mixture.weights + rates * moments[:, -1, -1], 0.2 * mixture.weights)
+        gains = (rates / np.maximum(weights, 0.5 * mixture.weights))[:, None, None]
+
+        whitening, identity = mixture.whitening, np.eye(mixture.n_dim)
+        shifts = gains * (whitening @ moments[:, :-1, -1:])
+        spreads = whitening @ moments[:, :-1, :-1] @ whitening.mT - moments[:, -1:, -1:] * identity
+        variances, directions = np.linalg.eigh(identity + gains * spreads - shifts * shifts.mT)
+        stretches = directions * np.sqrt(np.clip(variances, *VARIANCE_STEPS))[:, None, :]
+        return Mixture(
+            mixture.warp,
+            np.maximum(weights, 1e-30),
+            mixture.means + (mixture.scales @ shifts)[:, :, 0],
+            triangular(mixture.scales @ stretches),
+        )
+
+    def _next_prior_weight(self) -> float:
+        weight, model = self.fit.prior_weight, self.sums.model
+        responsibilities = weight * self.target.shares / np.maximum(model, TINY)
+        ratio = (responsibilities * self.target.masses).sum()
+        ratio /= max((responsibilities * model).sum(), TINY)
+        return float(np.clip(weight * np.clip(ratio, 0.2, 5), LEAST_PRIOR_WEIGHT, 10))

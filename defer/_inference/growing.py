@@ -1,0 +1,76 @@
+"""Changing the number of components: dropping, splitting and adding them."""
+
+import math
+
+import numpy as np
+
+from .fitting import Fit, Match, n_parameters
+from .mixture import Mixture, triangular
+
+LEAST_WEIGHT = 1e-6
+# A split needs this many points a parameter, and more than this misfit in its component.
+POINTS_TO_SPLIT = 1.5
+MISFIT_TO_SPLIT = 0.003
+# The halves lie this many standard deviations from their parent's mean.
+SPLIT_OFFSET = 0.6
+# A point is missed if the target is this many times the model there, and it has this much mass.
+MISSED_RATIO, MISSED_MASS = 20, 3e-4
+MAX_NEWCOMERS = 3
+COMPONENT_BUDGET = 800
+
+
+def max_components(n_dim: int) -> int:
+    """What keeps the method's own time near ten microseconds an evaluation."""
+    return COMPONENT_BUDGET // (n_dim + 2)
+
+
+def regrown(match: Match, tolerance: float, rng: np.random.Generator) -> Fit:
+    """No component is split while the misfit is within the tolerance."""
+    mixture, sums = match.fit.mixture, match.sums
+    limit, newcomers = max_components(mixture.n_dim), components_at_missed_points(match)
+    is_kept = mixture.weights >= min(LEAST_WEIGHT * match.fit.mass, mixture.weights.max())
+
+    can_split = is_kept & (match.misfit > tolerance) & (sums.misfit > MISFIT_TO_SPLIT * sums.mass)
+    can_split &= match.n_points > POINTS_TO_SPLIT * n_parameters(mixture.n_dim) + 10
+    worst = np.argsort(-sums.misfit, kind="stable")
+    room = min(limit - int(is_kept.sum()) - len(newcomers), len(mixture) // 2 + 2)
+    split = worst[can_split[worst]][: max(room, 0)]
+    is_kept[split] = False
+
+    grown = mixture.take(is_kept).joined(halves(mixture.take(split), rng)).joined(newcomers)
+    heaviest = np.argsort(-grown.weights, kind="stable")[:limit]
+    return Fit(grown.take(heaviest), match.fit.prior_weight)
+
+
+def components_at_missed_points(match: Match) -> Mixture:
+    """Each has the shape of the component nearest to it."""
+    masses, mixture = match.target.masses, match.fit.mixture
+    coordinates, _ = match.target.warped(mixture.warp)
+    is_missed = (masses > MISSED_RATIO * match.sums.model) & (masses > MISSED_MASS * masses.sum())
+    missed = np.flatnonzero(is_missed)[np.argsort(-masses[is_missed], kind="stable")]
+    chosen: list[int] = []
+    while len(missed) and len(chosen) < MAX_NEWCOMERS:
+        chosen.append(missed[0])
+        offsets = coordinates[:, missed] - coordinates[:, missed[:1]]
+        squares = np.square(mixture.whitening[match.nearest[missed[0]]] @ offsets).sum(axis=0)
+        missed = missed[squares > 2 * mixture.n_dim + 4]
+    scales = 0.8 * mixture.scales[match.nearest[chosen]]
+    return Mixture(mixture.warp, masses[chosen], coordinates[:, chosen].T, scales)
+
+
+def halves(mixture: Mixture, rng: np.random.Generator) -> Mixture:
+    """Two components for each, apart along a random direction that favours its long axes."""
+    scales = mixture.scales
+    directions = rng.standard_normal((len(mixture), mixture.n_dim, 1))
+    for _ in range(2):
+        directions = scales.mT @ (scales @ directions)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    axes = scales @ directions
+    narrowed = scales - (1 - math.sqrt(1 - SPLIT_OFFSET**2)) * axes * directions.mT
+    offsets = SPLIT_OFFSET * axes[:, :, 0]
+    return Mixture(
+        mixture.warp,
+        np.tile(mixture.weights / 2, 2),
+        np.concatenate([mixture.means + offsets, mixture.means - offsets]),
+        np.tile(triangular(narrowed), (2, 1, 1)),
+    )

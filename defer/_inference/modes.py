@@ -1,0 +1,84 @@
+"""Places where the posterior may peak: the partition's local maxima, and normals around modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.leaves import LeafReader
+from .._core.tree import Tree
+from .._typing import Floats
+from .mixture import Mixture, triangular
+from .space import PRIOR_SCALE, Points, Warp
+from .stored import Stored
+
+MAX_CELLS_TESTED = 50_000
+MAX_PEAKS = 2000
+MAX_HINTS_CLIMBED = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(Stored):
+    """Places with their log posterior densities, and the shapes that it has around them."""
+
+    centres: Floats  # (m, D)
+    values: Floats  # (m,)
+    scales: Floats  # (m, D, D); times its transpose, a covariance
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Sites":
+        return Sites(self.centres[rows], self.values[rows], self.scales[rows])
+
+    def joined(self, other: "Sites") -> "Sites":
+        return Sites(
+            np.concatenate([self.centres, other.centres]),
+            np.concatenate([self.values, other.values]),
+            np.concatenate([self.scales, other.scales]),
+        )
+
+    def square_distances(self, centres: Floats) -> Floats:
+        """`(m, n)`, each in the standard deviations of its site."""
+        offsets = centres.T - self.centres[:, :, None]
+        return np.asarray(np.square(np.linalg.inv(triangular(self.scales)) @ offsets).sum(axis=1))
+
+
+def peak_sites(tree: Tree, hints: Floats, warp: Warp) -> Sites:
+    """The cells that no neighbour tops, highest first, but those nearest to a hint before all.
+
+    Ties count as peaks, since a plateau has to be sampled too.
+    """
+    lower, upper, values, _ = LeafReader(tree).read(tree.n_cells)
+    centres, sides = (lower + upper) / 2, upper - lower
+    cells = np.argsort(-values, kind="stable")[: min(MAX_CELLS_TESTED, np.isfinite(values).sum())]
+    for axis in range(tree.n_dim):
+        for side in (-1, 1):
+            beyond = centres[cells]
+            beyond[:, axis] += side * 0.55 * sides[cells, axis]
+            cells = cells[tree.lookup(beyond) <= values[cells]]
+    hinted = [
+        np.square(centres[cells] - hint).sum(axis=1).argmin() for hint in hints[:MAX_HINTS_CLIMBED]
+    ]
+    cells = cells[np.argsort(~np.isin(np.arange(len(cells)), hinted), kind="stable")[:MAX_PEAKS]]
+
+    def warped(unit: Floats) -> tuple[Floats, Floats]:
+        return Points.from_unit(unit[cells].T).warped(warp)
+
+    coordinates, log_prior = warped(centres)
+    widths = warped(centres + sides / 4)[0] - warped(centres - sides / 4)[0]
+    return Sites(coordinates.T, values[cells] + log_prior, widths.T[:, :, None] * np.eye(len(warp)))
+
+
+def within_prior(scales: Floats) -> Floats:
+    """The same shapes, with no axis wider than the prior."""
+    axes, lengths, _ = np.linalg.svd(scales)
+    return np.asarray(axes * np.clip(lengths, 1e-14, PRIOR_SCALE)[:, None, :])
+
+
+def laplace_mixture(modes: Sites, warp: Warp, beta: float) -> tuple[Mixture, Floats]:
+    """Equally weighted normals for the modes of likelihood ** beta, and their log masses."""
+    scales = triangular(within_prior(modes.scales / np.sqrt(beta)))
+    mixture = Mixture(warp, np.full(len(modes), 1 / len(modes)), modes.centres, scales)
+    _, log_prior = Points.from_warped(modes.centres.T, warp).warped(warp)
+    return mixture, beta * (modes.values - log_prior) + log_prior + mixture.log_volumes

@@ -1,0 +1,89 @@
+"""The draws of all rounds, combined into one weighted sample of the prior.
+
+Each round alone is such a sample. They are blended by likelihood: a round has the say where its own
+target, likelihood ** beta, put its draws, in proportion to how well it matched that target.
+Weighting by the sum of all proposals would cost far more, and would play down the very draws that
+later proposals were fitted to, and with them the tails.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._typing import Floats
+from .space import Points
+from .stored import Stored
+from .weights import clipped, effective_size, log_sum
+
+# Zero likelihood, for the blend: raised to beta = 0 it must still give 1.
+LOG_ZERO = -1e19
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(Stored):
+    scores: Floats
+    log_likelihoods: Floats
+    log_proposals: Floats  # each draw's own
+    sizes: NDArray[np.int64]  # by round
+    betas: Floats  # by round
+
+    @classmethod
+    def empty(cls, n_dim: int) -> Self:
+        none = np.empty(0)
+        return cls(np.empty((n_dim, 0)), none, none, np.empty(0, np.int64), none)
+
+    def added(self, points: Points, values: Floats, log_proposals: Floats, beta: float) -> Self:
+        joined = self.points.joined(points)
+        pool = type(self)(
+            joined.scores,
+            np.concatenate([self.log_likelihoods, values]),
+            np.concatenate([self.log_proposals, log_proposals]),
+            np.append(self.sizes, len(points)),
+            np.append(self.betas, beta),
+        )
+        vars(pool)["points"] = joined  # with the coordinates that it has already worked out
+        return pool
+
+    @cached_property
+    def points(self) -> Points:
+        return Points(self.scores)
+
+    @cached_property
+    def peak(self) -> float:
+        """The highest log likelihood."""
+        return float(self.log_likelihoods.max(initial=-math.inf))
+
+    @property
+    def has_mass(self) -> bool:
+        return self.peak > -math.inf
+
+    @cached_property
+    def log_ratios(self) -> Floats:
+        """Log likelihoods less the highest. The pool must have mass."""
+        return self.log_likelihoods - self.peak
+
+    @cached_property
+    def log_shares(self) -> Floats:
+        """Of the prior, that each draw stands for."""
+        values = np.maximum(self.log_ratios, LOG_ZERO)
+        log_own = np.repeat(self.betas, self.sizes) * values - self.log_proposals
+        log_says = np.empty(len(self.sizes))
+        for index, log_weights in enumerate(np.split(log_own, np.cumsum(self.sizes)[:-1])):
+            tamed = clipped(log_weights, 4)
+            log_says[index] = math.log(effective_size(tamed)) - log_sum(tamed)
+        log_says += np.log(self.sizes)
+        betas = np.unique(self.betas)
+        terms = betas[:, None] * values + [[log_sum(log_says[self.betas == b])] for b in betas]
+        top = terms.max(axis=0)
+        log_blend = top + np.log(np.exp(np.maximum(terms - top, -50)).sum(axis=0))
+        return np.asarray(
+            log_own - log_blend + np.repeat(log_says - np.log(self.sizes), self.sizes)
+        )
+
+    def log_weights(self, beta: float = 1) -> Floats:
+        """Their sum estimates the prior's mean of (likelihood / its peak) ** beta."""
+        return beta * self.log_ratios + self.log_shares

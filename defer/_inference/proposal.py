@@ -1,0 +1,73 @@
+"""What a round draws from: the prior, and the normals and tails of some mixtures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats
+from .mixture import Mixture, pick
+from .pool import Pool
+from .space import Points
+from .stored import Stored
+from .weights import normalised
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal(Stored):
+    mixtures: tuple[Mixture, ...]
+    shares: Floats  # of the prior, then of each mixture's normals and its tails
+
+    def log_parts(self, points: Points) -> Floats:
+        """The log density of each part, relative to the prior."""
+        parts = [np.zeros(len(points))]
+        for mixture in self.mixtures:
+            parts += mixture.log_densities(points)
+        return np.array(parts)
+
+    def log_density(self, points: Points) -> Floats:
+        parts = self.log_parts(points) + np.log(self.shares)[:, None]
+        top = parts.max(axis=0)
+        return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
+
+    def draw(self, uniforms: Floats) -> Points:
+        """Turn `(n, D + 1)` numbers of (0, 1) into draws. A row's first picks its component."""
+        parts, choices = pick(self.shares, uniforms[:, 0])
+        scores = np.empty((uniforms.shape[1] - 1, len(uniforms)))
+        for part in np.unique(parts):
+            rows = parts == part
+            if part == 0:
+                drawn = Points.from_unit(uniforms[rows, 1:].T)
+            else:
+                mixture = self.mixtures[(part - 1) // 2]
+                drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
+            scores[:, rows] = drawn.scores
+        return Points(scores)
+
+
+def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:
+    """From (mixture, share, the fraction of that for its tails). The shares are normalised."""
+    mixtures, shares = [], [prior_share]
+    for mixture, share, tails in parts:
+        if mixture is not None:
+            mixtures.append(mixture)
+            shares += [share * (1 - tails), share * tails]
+    return Proposal(tuple(mixtures), np.array(shares) / sum(shares))
+
+
+def least_variance(safe: Proposal, safe_share: float, pool: Pool) -> Proposal:
+    """Keep a part of the safe shares, and spend the rest where the weights would vary least."""
+    if not pool.has_mass:
+        return safe
+    log_weights = pool.log_weights()
+    rows = np.flatnonzero(log_weights > log_weights.max() - 25)
+    log_parts = safe.log_parts(pool.points.take(rows))
+    log_scale = log_parts.max(axis=0)
+    parts = np.exp(log_parts - log_scale)
+    # The weights' mean square is the sum of these over the proposal's density.
+    terms = normalised(log_weights[rows] + pool.log_ratios[rows] - log_scale)
+    floors, free = safe_share * safe.shares, np.ones(len(parts))
+    for _ in range(40):
+        free *= (1 - safe_share) / free.sum()
+        density = np.einsum("k,kn->n", floors + free, parts)
+        free *= np.einsum("kn,n->k", parts, terms / density**2)
+    return Proposal(safe.mixtures, floors + free * ((1 - safe_share) / free.sum()))

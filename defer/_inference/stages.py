@@ -1,0 +1,102 @@
+"""The order of the stages, and how the budget is shared between them.
+
+A run is one pass through them, unless a `tol` or a larger budget calls for another. A later pass
+grows the same partition, and keeps the modes and the draws of those before it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from .._core.tree import Tree
+from .._typing import Floats
+from .adapting import Adaptation
+from .climbing import Climb
+from .measuring import N_SEQUENCES, Measurement
+from .modes import peak_sites
+from .pool import Pool
+from .reach import Reach
+from .space import Points, Warp
+from .stored import Stored
+
+EXPLORE, CLIMB, ADAPT, MEASURE = "explore", "climb", "adapt", "measure"
+
+EXPLORE_SHARE = 0.1
+# Climbing has a fixed cost for each mode, so it gets more of a small budget.
+CLIMB_SHARE, SMALL_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.3, 2500
+# Of what is then left; measuring takes the rest.
+ADAPT_SHARE, MAX_ADAPT_EVALS = 0.42, 200_000
+LEAST_ROUNDS, MOST_ROUNDS = 6, 22
+MEASURING_STEPS, MAX_STEP = 16, 2**16
+# With less than this left, only the partition grows.
+LEAST_SAMPLING_EVALS = 10 * N_SEQUENCES
+
+
+@dataclass(frozen=True, eq=False)
+class State(Stored):
+    """All that a run knows, beside its partition and the step under way."""
+
+    stage: str
+    pass_start: int  # in evaluations, as are the other limits
+    pass_end: int
+    stage_end: int
+    batch_size: int
+    warp: Warp  # of the modes
+    reach: Reach
+    climb: Climb | None = None
+    adaptation: Adaptation | None = None
+    measurement: Measurement | None = None
+
+    def in_new_pass(self, n_evals: int, pass_end: int) -> Self:
+        stage_end = n_evals + math.ceil(EXPLORE_SHARE * (pass_end - n_evals))
+        return replace(
+            self, stage=EXPLORE, pass_start=n_evals, pass_end=pass_end, stage_end=stage_end
+        )
+
+    def can_sample(self, n_evals: int) -> bool:
+        return self.pass_end - n_evals >= LEAST_SAMPLING_EVALS
+
+    def climbing(self, n_evals: int, tree: Tree, hints: Floats) -> Self:
+        n_left = self.pass_end - n_evals
+        n_climbing = max(CLIMB_SHARE * n_left, min(SMALL_CLIMB_SHARE * n_left, SMALL_CLIMB_EVALS))
+        peaks = peak_sites(tree, hints, self.warp)
+        known = peaks.take(slice(0)) if self.climb is None else self.climb.modes
+        climb = Climb.start(self.warp, peaks, known, min(self.batch_size, int(n_climbing / 8)))
+        return replace(self, stage=CLIMB, stage_end=n_evals + int(n_climbing), climb=climb)
+
+    def adapting(self, n_evals: int) -> Self:
+        assert self.climb is not None
+        n_dim = len(self.warp)
+        n_adapting = int(min(ADAPT_SHARE * (self.pass_end - n_evals), MAX_ADAPT_EVALS))
+        n_rounds = n_adapting // max(20 * n_dim + 60, self.batch_size)
+        n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
+        adaptation = Adaptation.start(
+            self.climb.all_modes(),
+            self.warp,
+            self._earlier_draws(),
+            n_adapting // n_rounds,
+            n_rounds,
+        )
+        return replace(self, stage=ADAPT, adaptation=adaptation)
+
+    def measuring(self, seed: int) -> Self:
+        assert self.adaptation is not None
+        measurement = Measurement.start(self.adaptation.final_proposal(), seed)
+        return replace(self, stage=MEASURE, measurement=measurement)
+
+    def measuring_step(self, n_evals: int) -> int:
+        """The next draws of each sequence."""
+        size = min((self.pass_end - self.pass_start) // (2 * MEASURING_STEPS), MAX_STEP)
+        size = max(size, self.batch_size, 256)
+        return min(-(-size // N_SEQUENCES), (self.pass_end - n_evals) // N_SEQUENCES)
+
+    def _earlier_draws(self) -> Pool:
+        if self.adaptation is None:
+            return Pool.empty(len(self.warp))
+        if self.measurement is None or not self.measurement.steps:
+            return self.adaptation.pool
+        draws, rows = self.measurement.draws(), slice(MAX_ADAPT_EVALS)
+        points = Points(draws.scores[:, rows])
+        return self.adaptation.pool.added(
+            points, draws.log_likelihoods[rows], draws.log_proposals[rows], 1.0
+        )

@@ -1,0 +1,60 @@
+"""Arithmetic on log weights."""
+
+import math
+
+import numpy as np
+
+from .._typing import Floats
+
+
+def log_sum(log_values: Floats) -> float:
+    """SciPy's logsumexp, without the overhead that would dominate small calls."""
+    top = float(log_values.max(initial=-math.inf))
+    return top + math.log(np.exp(log_values - top).sum()) if top > -math.inf else top
+
+
+def normalised(log_weights: Floats) -> Floats:
+    """Weights that sum to 1. At least one must be positive."""
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def effective_size(log_weights: Floats) -> float:
+    if log_weights.max(initial=-math.inf) == -math.inf:
+        return 0.0
+    return float(1 / np.square(normalised(log_weights)).sum())
+
+
+def kth_largest(values: Floats, k: int) -> float:
+    """Counting from 1; the smallest if there are fewer."""
+    position = max(len(values) - k, 0)
+    return float(np.partition(values, position)[position])
+
+
+def clipped(log_weights: Floats, n_clipped: int) -> Floats:
+    """With the largest few lowered to the least of them."""
+    rank = min(n_clipped, int(np.isfinite(log_weights).sum()))
+    return np.minimum(log_weights, kth_largest(log_weights, max(rank, 1)))
+
+
+def pareto_k(log_weights: Floats) -> float:
+    """The shape of a generalised Pareto tail fitted to the largest weights.
+
+    Their variance is finite below 0.5, and their mean below 1. The estimator is that of Zhang and
+    Stephens (2009), on the tail that Vehtari et al. (2024) choose. NaN for too few weights.
+    """
+    finite = log_weights[np.isfinite(log_weights)]
+    n_tail = int(min(len(finite) / 5, 3 * math.sqrt(len(finite))))
+    if n_tail < 5:
+        return math.nan
+    largest = np.exp(np.sort(np.partition(finite, -n_tail - 1)[-n_tail - 1 :]) - finite.max())
+    excess = largest[1:] - largest[0]
+    if excess[-1] < 1e-9:
+        return -1.0  # equal weights have no tail at all
+    quartile = max(excess[n_tail // 4], 1e-100)
+    n_grid = 30 + int(math.sqrt(n_tail))
+    rates = 1 / excess[-1] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = n_tail * (np.log(-rates / shapes) - shapes - 1)
+    rate = normalised(np.nan_to_num(profile, nan=-math.inf, neginf=-math.inf)) @ rates
+    return float(np.log1p(-rate * excess).mean())
