@@ -12,9 +12,11 @@ if _find_spec("defer._core.cython_runtime") is None:
 from . import plot
 from ._approximation import Approximation, Cells
 from ._criteria import Criteria
+from ._infer import infer
 from ._loading import load
 from ._marginalize import marginalize
-from ._running.runner import RunState
+from ._posterior import Posterior
+from ._running.engine import RunState
 from ._sampler import Sampler, approximate
 from ._warnings import ReliabilityWarning
 
@@ -24,10 +26,12 @@ __all__ = [
     "Approximation",
     "Cells",
     "Criteria",
+    "Posterior",
     "ReliabilityWarning",
     "RunState",
     "Sampler",
     "approximate",
+    "infer",
     "load",
     "marginalize",
     "plot",

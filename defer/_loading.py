@@ -3,13 +3,16 @@
 import os
 
 from ._approximation import Approximation
+from ._posterior import Posterior
 from ._running.files import blaming, read_file
 from ._sampler import Sampler
 from ._typing import PathLike
 
 
-def load(path: PathLike) -> Approximation | Sampler:
+def load(path: PathLike) -> Approximation | Sampler | Posterior:
     """Open a file written by `save`. It holds data only, so opening it runs no code.
+
+    A checkpoint of `approximate` opens as a `Sampler`, and one of `infer` as its `Posterior`.
 
     Raises:
         ValueError: The file is damaged, foreign, or from a newer version of defer.
@@ -20,4 +23,8 @@ def load(path: PathLike) -> Approximation | Sampler:
             return Approximation._from_record(record)
         if record.kind == "sampler":
             return Sampler._from_record(record)
+        if record.kind == "posterior":
+            return Posterior._from_record(record)
+        if record.kind == "inference":
+            return Posterior._from_record(record.part("posterior"))
         raise ValueError(f"it holds an unknown kind of object, {record.kind!r}")
