@@ -1,59 +1,21 @@
 """Bayesian inference: evidence with an error bar, and draws weighted by the true likelihood."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import as_count, as_number_above
+from ._checks import as_count, as_flag
 from ._criteria import DEFAULT_CRITERIA, Criteria, as_criteria
-from ._findings import partition_of, posterior_of
 from ._inference.engine import Inference
 from ._inference.prior import as_prior
+from ._inference_run import InferenceRun
 from ._posterior import Posterior
 from ._running.engine import RunState
-from ._running.files import Record
-from ._running.options import RunOptions, Workers, as_options
-from ._running.runner import run_job
+from ._running.options import Workers
 from ._sampler import MAX_BATCH_SIZE
-from ._typing import Count, Floats, LogDensity, OnNan, PathLike, RngLike
-from ._warnings import ReliabilityWarning, warn
-
-
-class InferenceJob:
-    def __init__(self, engine: Inference) -> None:
-        self._engine = engine
-
-    def _run(self, log_likelihood: LogDensity, options: RunOptions) -> Posterior:
-        return run_job(self, log_likelihood, options, self._engine.max_evals, self._result)
-
-    def _result(self) -> Posterior:
-        posterior = posterior_of(self._engine)
-        if not posterior.reliable:
-            warn(posterior.message, ReliabilityWarning)
-        return posterior
-
-    def _state(self) -> RunState:
-        engine = self._engine
-        return RunState(engine.stage, engine.n_evals, engine.log_z, lambda: partition_of(engine))
-
-    def _to_record(self) -> Record:
-        record = Record("inference", {}, {}).with_part("engine", self._engine.to_record())
-        return record.with_part("posterior", posterior_of(self._engine)._to_record())
-
-    def _saved_as(self, record: Record) -> Self:
-        return type(self)(Inference.from_record(record.part("engine"), self._engine.prior))
-
-    def _differences(self, saved: Self) -> list[str]:
-        return []
-
-    def _known_values(self) -> tuple[Floats, Floats]:
-        return np.empty((0, len(self._engine.prior.support))), np.empty(0)
-
-    def _adopt(self, saved: Self) -> None:
-        saved._engine.set_goal(self._engine.max_evals, self._engine.tol)
-        self._engine = saved._engine
+from ._typing import Count, LogDensity, OnNan, PathLike, RngLike
 
 
 def infer(
@@ -93,8 +55,20 @@ def infer(
             function, points of the unit cube.
 
     If the diagnostics fail, the result's `reliable` is False and a `ReliabilityWarning` is issued.
+
+    Any exception that ends a run carries the work so far as its attribute `partial`, which has
+    `n_evals`, `posterior()` and `run(log_likelihood, ...)`.
     """
-    options = as_options(
+    width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
+    parsed = as_prior(prior, n_dim, as_flag("vectorized", vectorized))
+    with np.errstate(all="ignore"):
+        unit_hints = np.empty((0, parsed.n_dim)) if hints is None else parsed.unit_hints(hints)
+    seed = np.random.default_rng(rng).bit_generator.random_raw(4).tolist()
+    engine = Inference(parsed, seed, as_criteria(criteria), width, unit_hints)
+    return InferenceRun(engine, is_seeded=rng is not None).run(
+        log_likelihood,
+        max_evals=max_evals,
+        tol=tol,
         vectorized=vectorized,
         on_nan=on_nan,
         callback=callback,
@@ -103,12 +77,3 @@ def infer(
         checkpoint=checkpoint,
         progress=progress,
     )
-    budget = as_count("max_evals", max_evals)
-    width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
-    parsed = as_prior(prior, n_dim, options.vectorized)
-    with np.errstate(all="ignore"):
-        unit_hints = np.empty((0, parsed.n_dim)) if hints is None else parsed.unit_hints(hints)
-    seed = np.random.default_rng(rng).bit_generator.random_raw(4).tolist()
-    engine = Inference(parsed, seed, as_criteria(criteria), width, unit_hints)
-    engine.set_goal(budget, None if tol is None else as_number_above("tol", tol, 0))
-    return InferenceJob(engine)._run(log_likelihood, options)

@@ -5,7 +5,6 @@ import math
 import threading
 import zlib
 from collections.abc import Callable
-from types import TracebackType
 from typing import Self
 
 import numpy as np
@@ -18,8 +17,8 @@ from ._core.calling import Function
 from ._core.grid import CELL_LIMIT
 from ._core.loop import Loop
 from ._criteria import DEFAULT_CRITERIA, Criteria, as_criteria
-from ._running.checkpoint import OTHER_SEED, differences
-from ._running.engine import RunState
+from ._running.checkpoint import OTHER_HINTS, OTHER_SEED, differences
+from ._running.engine import OneCaller, RunState
 from ._running.files import Record, Saveable
 from ._running.function import nan_is_zero, warn_of_invalid_values
 from ._running.options import Workers, as_options
@@ -28,28 +27,6 @@ from ._typing import BoundsLike, Count, Floats, LogDensity, OnNan, PathLike, Rng
 from ._warnings import ReliabilityWarning, warn
 
 MAX_BATCH_SIZE = 1_000_000
-
-
-class OneCaller:
-    """A lock that refuses a second caller, where waiting could deadlock."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        if not self._lock.acquire(False):
-            raise RuntimeError(
-                "this Sampler is in use: it cannot be driven from its own function or callback, "
-                "or from two threads at once"
-            )
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self._lock.release()
 
 
 class Sampler(Saveable):
@@ -83,7 +60,7 @@ class Sampler(Saveable):
         self._box, self._criteria = box, as_criteria(criteria)
         self._batch_size, self._stream = batch_size, stream
         self._loop = Loop(box.lower, box.upper, criteria, batch_size or 0, stream)
-        self._one_caller = OneCaller()
+        self._one_caller = OneCaller("Sampler")
         self._asked: Floats | None = None
         self._asking_thread: int | None = None
         self._has_warned = False
@@ -257,7 +234,7 @@ class Sampler(Saveable):
     def _differences(self, saved: Self) -> list[str]:
         faults = differences(self._settings(), saved._settings())
         if self._first_hints != saved._first_hints:
-            faults.append("it was started with other hints")
+            faults.append(OTHER_HINTS)
         # The increment comes from the seed, and stays as the stream advances.
         is_same_seed = self._stream.state["state"]["inc"] == saved._stream.state["state"]["inc"]
         if not is_same_seed and (self._is_seeded or self.n_evals > 0):

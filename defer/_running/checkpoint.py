@@ -21,6 +21,7 @@ from .probes import Probes
 GAP_PER_WRITE = 200
 GAP_SECONDS = (5.0, 30.0)
 
+OTHER_HINTS = "it was started with other hints"
 OTHER_SEED = "it was started from another seed (rng=None accepts any)"
 
 logger = logging.getLogger("defer")

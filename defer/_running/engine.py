@@ -1,7 +1,9 @@
 """What the running layer needs of a method."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import TracebackType
 from typing import TYPE_CHECKING, Protocol, Self
 
 from .._typing import Floats
@@ -75,3 +77,25 @@ class Job(Protocol):
 
     def _adopt(self, saved: Self) -> None:
         """Go on from where `saved` is."""
+
+
+class OneCaller:
+    """A lock that refuses a second caller, where waiting could deadlock."""
+
+    def __init__(self, owner: str) -> None:
+        self._lock, self._owner = threading.Lock(), owner
+
+    def __enter__(self) -> None:
+        if not self._lock.acquire(False):
+            raise RuntimeError(
+                f"this {self._owner} is in use: it cannot be driven from its own function or "
+                "callback, or from two threads at once"
+            )
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._lock.release()

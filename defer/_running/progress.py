@@ -23,7 +23,7 @@ def is_interactive() -> bool:
     return hasattr(shell, "kernel") or sys.stderr.isatty()
 
 
-def open_bar(state: RunState, max_evals: int | None) -> Any:
+def open_bar(state: RunState, max_evals: int) -> Any:
     with warnings.catch_warnings():
         # Without ipywidgets it warns, and draws in text.
         warnings.simplefilter("ignore")
@@ -39,7 +39,7 @@ def open_bar(state: RunState, max_evals: int | None) -> Any:
 class Progress:
     """`due` is the time at which it next wants `show` to be called."""
 
-    def __init__(self, wanted: bool | None, max_evals: int | None, started: float) -> None:
+    def __init__(self, wanted: bool | None, max_evals: int, started: float) -> None:
         self._wanted, self._max_evals, self._started = wanted, max_evals, started
         self._bar: Any = None
         self._n_shown: int | None = None
@@ -78,10 +78,9 @@ class Progress:
         self._bar.set_postfix_str(f"log Z = {state.log_z:.4f}")
 
     def _print(self, state: RunState, elapsed: float) -> None:
-        budget = "" if self._max_evals is None else f" of {self._max_evals:,}"
         sys.stderr.write(
             f"defer [{datetime.timedelta(seconds=round(elapsed))}] {state.stage}: "
-            f"{state.n_evals:,}{budget} evaluations, log Z = {state.log_z:.4f}\n"
+            f"{state.n_evals:,} of {self._max_evals:,} evaluations, log Z = {state.log_z:.4f}\n"
         )
         sys.stderr.flush()
         self._n_shown = state.n_evals

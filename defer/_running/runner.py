@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from .._core.calling import Function
-from .._core.grid import CELL_LIMIT
 from .._core.loop import Loop
 from .._typing import Floats, LogDensity
 from .checkpoint import Checkpoint
 from .engine import Job
-from .engine import RunState as RunState
 from .function import BATCH_SECONDS, MIN_BATCH_EVALS, as_function, warn_of_invalid_values
 from .options import RunOptions
 from .progress import Progress
@@ -36,7 +34,7 @@ def run_job(
     job: Job,
     log_density: LogDensity,
     options: RunOptions,
-    max_evals: int | None,
+    max_evals: int,
     result: Callable[[], Result],
 ) -> Result:
     """Run until the engine, the budget, the clock or the callback says stop; return `result()`."""
@@ -60,12 +58,12 @@ class Run:
     """One call's worth of running a job."""
 
     def __init__(
-        self, job: Job, log_density: LogDensity, options: RunOptions, max_evals: int | None
+        self, job: Job, log_density: LogDensity, options: RunOptions, max_evals: int
     ) -> None:
         started = perf_counter()
         self.function: Function = as_function(log_density, options.vectorized, options.on_nan)
         self._job, self._log_density, self._options = job, log_density, options
-        self._max_evals = CELL_LIMIT if max_evals is None else max_evals
+        self._max_evals = max_evals
         self._deadline = started + options.max_time
         self._progress = Progress(options.progress, max_evals, started)
         self._takes_batches = options.vectorized and not self.function.releases_gil
