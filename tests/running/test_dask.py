@@ -1,0 +1,55 @@
+"""A real Dask cluster, on the loopback interface."""
+
+import threading
+
+import pytest
+
+from defer._running import parcel
+from entry_points import RUNNERS, approximate, bits, lenient
+from user_functions import BOX, Fatal, Heavy, peak
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
+
+
+@pytest.fixture(scope="module")
+def client():
+    # `inproc://`, or no host, would have Dask look for this machine's outside address.
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def run(fit, log_density=peak, **options):
+    return bits(lenient(fit)(log_density, BOX, max_evals=800, batch_size=100, **options))
+
+
+@pytest.mark.parametrize("fit", RUNNERS)
+def test_same_bits_and_the_function_travels_once(client, fit, tmp_path):
+    function = Heavy(1, tmp_path / "log")
+    assert run(fit, function, workers=client) == run(fit)
+    assert len(function.pids("sent")) == 1
+    assert 1 <= len(function.pids("received")) == len(set(function.pids("received"))) <= 2
+    assert not any(client.run(lambda: len(parcel.provided) + len(parcel.loaded)).values())
+
+
+def test_vectorised_closure(client):
+    assert run(approximate, lambda x: peak(x), workers=client, vectorized=True) == run(approximate)
+
+
+def test_errors(client):
+    with pytest.raises(ZeroDivisionError, match="evaluated at") as caught:
+        run(approximate, lambda x: 1 / 0 if x[0] < 0.1 else peak(x), workers=client)
+    assert bits(caught.value.partial.run(peak, max_evals=800, workers=client)) == run(approximate)
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="cannot be sent"):
+        run(approximate, lambda x: lock.locked(), workers=client)
+
+
+def test_killed_worker(client, tmp_path):
+    (fuse := tmp_path / "fuse").touch()
+    assert run(approximate, Fatal(fuse), workers=client) == run(approximate)
+    assert not fuse.exists()
+    client.wait_for_workers(2)

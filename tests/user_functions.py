@@ -1,0 +1,82 @@
+"""Log densities that worker processes can import."""
+
+import math
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+
+BOX = [(0.0, 1.0), (-1.0, 2.0)]
+PEAK_LOG_INTEGRAL = math.log(2 * math.pi * 0.05 * 0.1)
+
+
+def peak(x):
+    """Off the centre and off the ternary grid. It rounds alike for one point and for many."""
+    a, b = (x[..., 0] - 0.37) / 0.05, (x[..., 1] - 0.81) / 0.1
+    return -0.5 * (a * a + b * b)
+
+
+class Counted:
+    """Calls `at_limit` in place of the evaluation that follows the first `limit`."""
+
+    def __init__(self, function=peak, limit=None, at_limit=None):
+        self.function, self.limit, self.at_limit = function, limit, at_limit
+        self.n_calls = 0
+
+    def __call__(self, x):
+        self.n_calls += 1
+        if self.n_calls - 1 == self.limit:
+            self.at_limit()
+        return self.function(x)
+
+
+def throw(error):
+    def action():
+        raise error
+
+    return action
+
+
+class Heavy:
+    """Holds data, and notes in a file each time that it is sent or received."""
+
+    def __init__(self, megabytes, log):
+        self.data, self.log = np.zeros(megabytes * 2**17), Path(log)
+
+    def __call__(self, x):
+        return peak(x) + self.data[-1]
+
+    def __getstate__(self):
+        self._note("sent")
+        return vars(self)
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        self._note("received")
+
+    def _note(self, event):
+        with self.log.open("a") as file:
+            file.write(f"{event} {os.getpid()}\n")
+
+    def pids(self, event):
+        return [line.split()[1] for line in self.log.read_text().splitlines() if event in line]
+
+
+class Fatal:
+    """Kills its process near the peak: always, or only while the file `fuse` exists."""
+
+    def __init__(self, fuse=None):
+        self.fuse, self.spared_pid = fuse, os.getpid()
+
+    def __call__(self, x):
+        if peak(x) > -0.5 and self._blows():
+            assert os.getpid() != self.spared_pid
+            os.kill(os.getpid(), signal.SIGKILL)
+        return peak(x)
+
+    def _blows(self):
+        try:
+            return self.fuse is None or os.unlink(self.fuse) is None
+        except FileNotFoundError:
+            return False
