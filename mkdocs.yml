@@ -4,7 +4,9 @@ site_description: Evidence, posteriors and density approximations from a black-b
 nav:
   - index.md
   - queries.md
+  - long-runs.md
   - files.md
+  - other-tools.md
   - method.md
   - performance.md
   - api.md

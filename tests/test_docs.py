@@ -64,11 +64,12 @@ def test_the_airline_example_finds_the_answers_known_from_quadrature(tmp_path):
     def numbers_after(label):
         return [float(number) for number in re.findall(rf"{label} +(-?\d+\.\d+)", output)]
 
-    assert numbers_after("log evidence") == pytest.approx([237.415231], abs=0.01)
-    assert numbers_after(r"\ba") == pytest.approx([-0.392366], abs=0.003)
-    assert numbers_after(r"\bb") == pytest.approx([-0.548645], abs=0.003)
+    assert numbers_after("log evidence") == pytest.approx([237.415231] * 2, abs=0.01)
+    assert numbers_after(r"\ba") == pytest.approx([-0.392366] * 2, abs=0.003)
+    assert numbers_after(r"\bb") == pytest.approx([-0.548645] * 2, abs=0.003)
+    assert (tmp_path / "airline_corner.png").exists()
 
 
 def test_the_reference_lists_everything_that_is_exported():
     listed = re.findall(r"^::: defer\.(\w+)$", (DOCS / "api.md").read_text("utf-8"), re.MULTILINE)
-    assert set(listed) == {*defer.__all__, "plot"}
+    assert set(listed) == set(defer.__all__)

@@ -110,6 +110,12 @@ def _against_peers(report: Report, n_evals: int, repeat: int, deference: str | N
         ["Dimensions", "Scalar", "Vectorised", "Compiled", "`scipy.optimize.direct`", "deference"],
         ([f"{n_dim}", *(f"{time:.2f}" for time in row)] for n_dim, row in times.items()),
     )
+    *ours, direct, _ = times[6]
+    report.tables["headline_speed"] = (
+        f"In 6-D the partition's loop spends {min(ours):.1f} to {max(ours):.1f} µs an evaluation "
+        f"outside your function, where `scipy.optimize.direct` spends {direct:.1f} µs "
+        "([method and hardware](docs/performance.md))."
+    )
     for peer, column, least in (("`scipy.optimize.direct`", 3, 3), ("deference", 4, 300)):
         ratio = times[6][column] / max(times[6][:3])
         if np.isfinite(ratio):

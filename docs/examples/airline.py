@@ -6,11 +6,12 @@ The data are Series G of Box and Jenkins, Time Series Analysis, as distributed w
     (1 - B)(1 - B^12) log(passengers) = (1 + a B)(1 + b B^12) noise,    noise ~ N(0, sigma^2).
 """
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, stats
 
 import defer
 
@@ -31,15 +32,26 @@ def log_likelihood(parameters: NDArray[np.float64]) -> float:
 
 
 def main() -> None:
-    # In log(sigma) the prior is uniform, so the evidence is the integral over the box's volume.
+    prior = {"a": (-1, 1), "b": (-1, 1), "sigma": stats.loguniform(0.01, 0.1)}
+    posterior = defer.infer(log_likelihood, prior, max_evals=20_000, rng=0)
+    print(posterior.summary())
+    print(f"\ninfer:       log evidence {posterior.log_z:.4f} +/- {posterior.log_z_err:.4f}")
+
+    # The partition alone. The prior is uniform in log(sigma), so on this box the evidence is the
+    # plain integral divided by the volume.
     bounds = {"a": (-1, 1), "b": (-1, 1), "log_sigma": (np.log(0.01), np.log(0.1))}
     approx = defer.approximate(
-        lambda x: log_likelihood([x[0], x[1], np.exp(x[2])]), bounds, max_evals=30_000, rng=0
+        lambda x: log_likelihood(np.append(x[:2], np.exp(x[2]))), bounds, max_evals=20_000, rng=0
     )
-    log_volume = np.log(np.diff(approx.bounds)).sum()
-    print(f"approximate: log evidence {approx.log_z - log_volume:.4f}")
-    for name, mean, std in zip(approx.names, approx.mean(), approx.std(), strict=True):
-        print(f"  {name:9} {mean:7.4f} +- {std:.4f}")
+    print(f"approximate: log evidence {approx.log_z - np.log(np.diff(approx.bounds)).sum():.4f}")
+    for name, mean, std in zip(bounds, approx.mean(), approx.std(), strict=True):
+        print(f"  {name:9} {mean:7.4f} +/- {std:.4f}")
+
+    if find_spec("matplotlib") is None:
+        print("\nFor a corner plot, install defer's `plot` extra.")
+    else:
+        defer.plot.corner(posterior).savefig("airline_corner.png")
+        print("\nWrote airline_corner.png")
 
 
 if __name__ == "__main__":
