@@ -8,9 +8,6 @@ from numpy.typing import ArrayLike
 
 from ._checks import as_count, as_flag
 from ._criteria import DEFAULT_CRITERIA, Criteria, as_criteria
-from ._inference.engine import Inference
-from ._inference.prior import as_prior
-from ._inference_run import InferenceRun
 from ._posterior import Posterior
 from ._running.engine import RunState
 from ._running.options import Workers
@@ -59,6 +56,11 @@ def infer(
     Any exception that ends a run carries the work so far as its attribute `partial`, which has
     `n_evals`, `posterior()` and `run(log_likelihood, ...)`.
     """
+    # Only now: scipy.special would double the time of `import defer`, which every worker pays.
+    from ._inference.engine import Inference
+    from ._inference.prior import as_prior
+    from ._inference_run import InferenceRun
+
     width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
     parsed = as_prior(prior, n_dim, as_flag("vectorized", vectorized))
     with np.errstate(all="ignore"):

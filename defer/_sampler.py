@@ -23,6 +23,7 @@ from ._running.files import Record, Saveable
 from ._running.function import nan_is_zero, warn_of_invalid_values
 from ._running.options import Workers, as_options
 from ._running.runner import run_job
+from ._running.streams import stream_fields, stream_from_fields
 from ._typing import BoundsLike, Count, Floats, LogDensity, OnNan, PathLike, RngLike
 from ._warnings import ReliabilityWarning, warn
 
@@ -177,12 +178,11 @@ class Sampler(Saveable):
         )
 
     def _to_record(self) -> Record:
-        stream = self._stream.state["state"]
         fields = {
             "names": self._box.names,
             "criteria": dataclasses.asdict(self._criteria),
             "batch_size": self._batch_size,
-            "pcg64": {"state": hex(stream["state"]), "inc": hex(stream["inc"])},
+            "pcg64": stream_fields(self._stream),
             "n_asked": 0 if self._asked is None else len(self._asked),
             "first_hints": self._first_hints,
         }
@@ -191,11 +191,7 @@ class Sampler(Saveable):
 
     def _restore(self, record: Record) -> None:
         fields = record.fields
-        stream = np.random.PCG64(0)
-        state, increment = int(fields["pcg64"]["state"], 16), int(fields["pcg64"]["inc"], 16)
-        if increment % 2 == 0:
-            raise ValueError("its generator state is not one of PCG64")
-        stream.state = {**stream.state, "state": {"state": state, "inc": increment}}
+        stream = stream_from_fields(fields["pcg64"])
         box = checked_box(record.array("bounds", np.float64, None, 2), fields["names"])
         self._set_up(box, Criteria(**fields["criteria"]), fields["batch_size"], stream)
         self._first_hints = as_count("first_hints", fields["first_hints"], least=0, most=2**32 - 1)
