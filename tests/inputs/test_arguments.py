@@ -295,7 +295,7 @@ fit = getattr(defer, sys.argv[1])
 fit(flat, [(0, 1)] * 2, max_evals=3000, vectorized=True, rng=0)  # to import and map all it needs
 with open("/proc/self/statm") as file:
     size = int(file.read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (size + 2**24, resource.RLIM_INFINITY))
+resource.setrlimit(resource.RLIMIT_AS, (size + 2**23, resource.RLIM_INFINITY))
 try:
     fit(flat, [(0, 1)] * 2, max_evals=1e8, vectorized=True, rng=0)
 except MemoryError as error:

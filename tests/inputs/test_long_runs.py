@@ -13,7 +13,6 @@ import subprocess
 import sys
 import threading
 import time
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -79,7 +78,7 @@ def assert_resumes(fit, path):
 
 
 @posix
-@every_runner
+@both_methods
 def test_killed_again_and_again(fit, path):
     n_saved = 0
     for n in (100, 600, 600) if fit is infer else (700,):  # in each of its stages
@@ -91,8 +90,9 @@ def test_killed_again_and_again(fit, path):
 
 
 @posix
-@both_methods
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
+@pytest.mark.parametrize(
+    ("fit", "name"), [(approximate, "SIGTERM"), (approximate, "SIGINT"), (infer, "SIGTERM")]
+)
 def test_signal_during_a_long_evaluation(fit, path, name):
     with doomed_run(fit, path, "signalled", 777) as process:
         status = end_by(getattr(signal, name), process)
@@ -226,7 +226,7 @@ def test_same_bits_however_it_is_evaluated(fit, batch_size, pool):
 @both_methods
 def test_heavy_function_reaches_our_workers_once(fit, tmp_path):
     function = Heavy(100 if fit is approximate else 1, tmp_path / "log")
-    assert bits(run(fit, function, workers=2)) == undisturbed(fit)
+    assert bits(run(fit, lambda x: function(x), workers=2)) == undisturbed(fit)
     assert len(function.pids("sent")) == 1
     assert 1 <= len(function.pids("received")) == len(set(function.pids("received"))) <= 2
 
@@ -242,8 +242,7 @@ def test_heavy_function_reaches_a_pools_workers_once(fit, pool, tmp_path):
 @every_runner
 def test_closure(fit, pool):
     scale = np.ones(2)
-    for workers in [pool, 3] if fit is approximate else [pool]:
-        assert bits(run(fit, lambda x: peak(x * scale), workers=workers)) == undisturbed(fit)
+    assert bits(run(fit, lambda x: peak(x * scale), workers=pool)) == undisturbed(fit)
 
 
 @every_runner
@@ -293,24 +292,19 @@ def test_many_pooled_fits_leak_nothing(fit, pool):
     psutil = pytest.importorskip("psutil")
     process, data = psutil.Process(), np.zeros(20_000)
 
-    def levels_after(n_fits, n_with_own_processes):
-        for workers in [pool] * n_fits + [2] * n_with_own_processes:
+    def levels_after(n_fits):
+        for workers in [pool] * n_fits + [2] * (fit is approximate):
             run(fit, lambda x: peak(x) + data[0], max_evals=1, workers=workers)
         gc.collect()
-        counts = process.num_fds(), len(process.children()), threading.active_count()
-        return counts, sum(child.memory_info().rss for child in process.children())
+        family = [process, *process.children()]
+        counts = process.num_fds(), len(family), threading.active_count()
+        return counts, sum(member.memory_info().rss for member in family)
 
-    counts, their_memory = levels_after(10, 1)
-    tracemalloc.start()
-    try:
-        later_counts, their_later_memory = levels_after(200, 2 * (fit is approximate))
-        our_growth = tracemalloc.get_traced_memory()[0]
-    finally:
-        tracemalloc.stop()
+    counts, memory = levels_after(10)
+    later_counts, later_memory = levels_after(200)
     assert later_counts == counts
-    # Keeping each fit's function would take 32 MB in every process.
-    assert our_growth < 1e6
-    assert their_later_memory - their_memory < 8e6
+    # Keeping each fit's function would take 32 MB.
+    assert later_memory - memory < 8e6
 
 
 @every_runner

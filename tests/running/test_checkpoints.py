@@ -235,6 +235,25 @@ def test_an_interrupt_waits_while_the_engine_is_updated(fit, path, monkeypatch):
     assert bits(run(fit, checkpoint=path)) == bits(run(fit))
 
 
+@pytest.mark.usefixtures("handlers")
+def test_a_second_interrupt_breaks_in_and_spares_the_file(path):
+    def fit(transform):
+        return lenient(infer)(peak, transform, n_dim=2, max_evals=800, checkpoint=path)
+
+    def impatient():
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        raise AssertionError
+
+    with pytest.raises(ZeroDivisionError):
+        fit(Counted(np.sqrt, 200, throw(ZeroDivisionError())))
+    data = path.read_bytes()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fit(Counted(np.sqrt, 300, impatient))
+    assert not hasattr(caught.value, "partial")
+    assert path.read_bytes() == data
+
+
 def test_off_the_main_thread(path):
     with ThreadPoolExecutor(1) as thread:
         result = thread.submit(run, approximate, checkpoint=path).result()

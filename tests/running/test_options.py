@@ -181,6 +181,6 @@ def test_import_and_a_serial_run_load_no_extra():
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     extras = {"matplotlib", "dask", "distributed", "bilby", "pandas", "arviz", "getdist"}
-    heavy = {"loky", "cloudpickle", "tqdm", "multiprocessing", "scipy.stats"}
+    heavy = {"loky", "cloudpickle", "tqdm", "multiprocessing", "scipy.stats", "scipy.special"}
     assert "defer" in loaded
     assert not loaded & (extras | heavy)
