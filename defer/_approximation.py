@@ -29,7 +29,7 @@ NO_MASS_ADVICE = (
 )
 
 # The default limits on the cells of exact operations. An overlay is not stored, so costs only time.
-MARGINAL_CELL_LIMIT = 10**7
+MARGINAL_CELL_LIMIT = 5 * 10**6
 OVERLAY_CELL_LIMIT = 5 * 10**7
 CELL_LIMIT_GROWTH = 4  # or this many times the cells that go in, if that is more
 
@@ -188,7 +188,7 @@ class Approximation(Saveable):
 
         Args:
             dims: The axes to keep, in the order that the result is to have.
-            max_cells: Refuse a result with more cells. By default 1e7, or four times `n_cells`
+            max_cells: Refuse a result with more cells. By default 5e6, or four times `n_cells`
                 if that is more.
         """
         axes = as_axes(dims, self._names, self.n_dim)

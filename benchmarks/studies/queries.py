@@ -99,10 +99,11 @@ def _measure(name: str, density: str, n_evals: int, path: Path) -> tuple[list[fl
 
 def _costs(density: str, n_evals: int, repeat: int) -> dict[str, Cost]:
     """Measure each in a fresh process, so that no cache or freed memory flatters it."""
-    costs, spawn = {}, multiprocessing.get_context("spawn")
+    costs, context = {}, multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["defer", "scipy.stats"])
     with (
         tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
+        ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
     ):
         for name in (RUN, *QUERIES):
             task = partial(_measure, name, density, n_evals, Path(folder, "run.defer"))
@@ -148,12 +149,13 @@ def _outcome(action: Callable[[], object]) -> list[str]:
 
 def _limits(n_evals: int) -> str:
     rows = []
-    for n_dim in (6, 16):
-        first = _runner("Correlated normal", n_dim, n_evals)()
-        aligned = _runner("Narrow Student's t", n_dim, n_evals)()
+    for n_dim in (6, 32):
+        first = _runner("Narrow Student's t", n_dim, n_evals)()
+        aligned = _runner("Correlated normal", n_dim, n_evals)()
         shifted = _runner("Correlated normal", n_dim, n_evals, half_width=6.5)()
+        kept = range(n_dim // 4, n_dim)
         actions = {
-            "`marginal` on all axes but one": partial(first.marginal, range(n_dim - 1)),
+            f"`marginal` on {len(kept)} axes": partial(first.marginal, kept),
             "`kl_divergence`, same box": partial(first.kl_divergence, aligned),
             "`kl_divergence`, different boxes": partial(first.kl_divergence, shifted),
         }

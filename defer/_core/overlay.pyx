@@ -41,6 +41,7 @@ cdef class Overlay:
     cdef Walk p_walk
     cdef Walk q_walk            # narrowed to the current leaf of p
     cdef Py_ssize_t* around     # by depth in p, the deepest node of q that covers p's node
+    cdef double* upper_shares   # by frame of q_walk, its upper side's share of that leaf
     cdef Py_ssize_t n_cells
 
     def __cinit__(self, Tree p not None, Tree q not None):
@@ -48,13 +49,15 @@ cdef class Overlay:
         start_walk(&self.p_walk, p)
         start_walk(&self.q_walk, q)
         self.around = <Py_ssize_t*>malloc((p.depth + 1) * sizeof(Py_ssize_t))
-        if self.around == NULL:
+        self.upper_shares = <double*>malloc((q.depth + 1) * sizeof(double))
+        if self.around == NULL or self.upper_shares == NULL:
             out_of_memory()
 
     def __dealloc__(self):
         end_walk(&self.p_walk)
         end_walk(&self.q_walk)
         free(self.around)
+        free(self.upper_shares)
 
     cdef double divergence(self, Py_ssize_t max_cells) except? -1 nogil:
         cdef Walk* walk = &self.p_walk
@@ -87,7 +90,7 @@ cdef class Overlay:
         cdef const Walk* leaf = &self.p_walk
         cdef Walk* walk = &self.q_walk
         cdef double log_p = leaf.nodes[leaf.node].value - self.p.total.log_density
-        cdef double share, mean = 0
+        cdef double low, high, share = 1, mean = 0
         cdef const Node* node
         cdef int axis
         for axis in range(leaf.n_dim):
@@ -98,17 +101,18 @@ cdef class Overlay:
         while True:
             node = settle(walk)
             if node.axis != LEAF:
+                low, high = walk.low[node.axis], walk.high[node.axis]
+                self.upper_shares[walk.n_frames] = share * ((high - node.value) / (high - low))
+                share *= (node.value - low) / (high - low)
                 descend(walk)
                 continue
             if node.value == -INFINITY:
                 return INFINITY
-            share = 1
-            for axis in range(walk.n_dim):
-                share *= (walk.high[axis] - walk.low[axis]) / (leaf.high[axis] - leaf.low[axis])
             mean += share * (log_p - (node.value - self.q.total.log_density))
             self.n_cells += 1
             if not skip(walk):
                 return mean
+            share = self.upper_shares[walk.n_frames - 1]
 
 
 cdef inline double relative_log_z(Tree tree) noexcept nogil:
