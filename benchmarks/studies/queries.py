@@ -60,9 +60,10 @@ MAX_GROWTH = 15  # for ten times the cells
 
 
 class Cost(NamedTuple):
-    """Wall time, and the rise in the peak of resident memory."""
+    """Wall time of a group's worst and of its average query, and the rise in peak memory."""
 
     seconds: float
+    mean_seconds: float
     megabytes: float
 
 
@@ -110,7 +111,8 @@ def _costs(density: str, n_evals: int, repeat: int) -> dict[str, Cost]:
             seconds, megabytes = zip(
                 *(pool.submit(task).result() for _ in range(repeat)), strict=True
             )
-            costs[name] = Cost(np.min(seconds, axis=0).max(), max(*megabytes, 0.1))
+            typical = np.median(seconds, axis=0)
+            costs[name] = Cost(typical.max(), typical.mean(), max(*megabytes, 0.1))
     return costs
 
 
@@ -120,7 +122,7 @@ def _speed(n_evals: int, repeat: int) -> str:
         small, large = _costs(density, n_evals, repeat), _costs(density, 10 * n_evals, 1)
         for name, cost in small.items():
             share = cost.seconds / small[RUN].seconds
-            growth = np.divide(large[name], cost)
+            growth = np.divide(large[name], cost)[1:]
             is_met = share < 1 and cost.megabytes < small[RUN].megabytes
             rows.append(
                 [

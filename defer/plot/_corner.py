@@ -11,13 +11,13 @@ from .._approximation import Approximation
 from .._axes import as_axes, as_axis, as_sub_box, display_names
 from .._box import Names, axis_label
 from .._checks import as_floats
+from .._posterior import Posterior
 from .._tables import format_to_scale
 from .._typing import Axes, BoundsLike, Floats
 from ._canvas import Units, matplotlib, set_label, set_ticks
 from ._marginals import (
     N_BINS,
     ExactMarginals,
-    Posterior,
     SmoothedDraws,
     level_enclosing,
     marginals_of,
@@ -197,19 +197,21 @@ def draw_result(
             panel.set_ylim(0, 1.08 * panel.dataLim.y1 or 1)
         else:
             edges = [np.linspace(low, high, N_BINS + 1) for low, high in seen[pair]]
-            draw_regions(panel, edges, source.bin_masses(pair, edges), color)
+            draw_regions(panel, edges, *source.binned(pair, edges), color)
 
 
-def draw_regions(panel: "mpl_axes.Axes", edges: list[Floats], masses: Floats, color: str) -> None:
+def draw_regions(
+    panel: "mpl_axes.Axes", edges: list[Floats], heights: Floats, masses: Floats, color: str
+) -> None:
     if not masses.any():
         return
-    x, y, heights = nodes_of(edges[0]), nodes_of(edges[1]), np.pad(masses, 1, mode="edge").T
+    x, y, z = nodes_of(edges[0]), nodes_of(edges[1]), np.pad(heights, 1, mode="edge").T
     for region, alpha in zip(REGIONS, (0.2, 0.4), strict=True):
         # Just under the level, so that rounding draws no pattern on a plateau.
-        level = level_enclosing(masses, masses, region) * (1 - 1e-3)
-        panel.contourf(x, y, heights, [level, 2 * heights.max()], colors=[color], alpha=alpha)
+        level = level_enclosing(heights, masses, region) * (1 - 1e-3)
+        panel.contourf(x, y, z, [level, 2 * heights.max()], colors=[color], alpha=alpha)
         if level > heights.min():
-            panel.contour(x, y, heights, [level], colors=[color], linewidths=0.9)
+            panel.contour(x, y, z, [level], colors=[color], linewidths=0.9)
 
 
 def mark_truths(panel: "mpl_axes.Axes", x: float, y: float) -> None:

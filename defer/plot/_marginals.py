@@ -1,34 +1,18 @@
 """The one-axis and two-axis marginals of either kind of result, in the form that is drawn."""
 
 import math
-from typing import Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._approximation import Approximation
-from .._box import Names
+from .._posterior import Posterior
 from .._typing import Floats
 
 N_BINS = 96
-MAX_KERNEL_BINS = 2.5  # the widest smoothing of draws, as a standard deviation
+KERNEL_WIDTHS = (0.5, 1, 1.5, 2.2, 3, 4)  # for smoothing draws: standard deviations, in bins
 CHUNK_CELLS = 4096
 MANY_CELLS = 100_000
 INVISIBLE = 1e-6  # a share of the mass that may be spread evenly where there are many cells
-
-
-@runtime_checkable
-class Posterior(Protocol):
-    n_dim: int
-    names: Names
-    points: Floats
-    log_weights: Floats
-    log_z: float
-    log_z_err: float
-    reliable: bool
-    _history: Floats
-
-    def quantile(self, q: ArrayLike) -> Floats: ...
 
 
 class ExactMarginals:
@@ -45,8 +29,8 @@ class ExactMarginals:
         density = np.exp(cells.log_density[is_seen] - marginal.log_z)
         return np.clip(faces, *view), density.repeat(2)
 
-    def bin_masses(self, axes: list[int], edges: list[Floats]) -> Floats:
-        """The probability of each bin of a grid on two axes."""
+    def binned(self, axes: list[int], edges: list[Floats]) -> tuple[Floats, Floats]:
+        """For each bin of a grid, the height to draw and the probability. Here they are one."""
         marginal = self.approximation.marginal(axes)
         if marginal.n_cells > MANY_CELLS:
             marginal = marginal.prune(INVISIBLE)
@@ -60,7 +44,7 @@ class ExactMarginals:
                 for side in range(2)
             )
             masses += (across * probability[rows, None]).T @ up
-        return masses
+        return masses, masses
 
 
 def shares_by_bin(lower: Floats, upper: Floats, edges: Floats) -> Floats:
@@ -70,19 +54,16 @@ def shares_by_bin(lower: Floats, upper: Floats, edges: Floats) -> Floats:
 
 class SmoothedDraws:
     def __init__(self, posterior: Posterior) -> None:
-        weights = np.exp(posterior.log_weights)
+        weights = posterior._weights
         self.points, self.weights = posterior.points[weights > 0], weights[weights > 0]
         self.support = np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
-        self.n_eff = 1 / float(self.weights @ self.weights)
 
     def outline(self, axis: int, view: Floats) -> tuple[Floats, Floats]:
         edges = np.linspace(view[0], view[1], N_BINS + 1)
-        density = self.bin_masses([axis], [edges]) * (N_BINS / (view[1] - view[0]))
+        density = self.binned([axis], [edges])[0] * (N_BINS / (view[1] - view[0]))
         return nodes_of(edges), np.pad(density, 1, mode="edge")
 
-    def bin_masses(self, axes: list[int], edges: list[Floats]) -> Floats:
-        from scipy.ndimage import convolve  # slow to import
-
+    def binned(self, axes: list[int], edges: list[Floats]) -> tuple[Floats, Floats]:
         low, high = np.array([side[[0, -1]] for side in edges]).T
         in_bins = (self.points[:, axes] - low) / (high - low) * N_BINS
         is_seen = ((in_bins >= 0) & (in_bins <= N_BINS)).all(axis=1)
@@ -90,21 +71,35 @@ class SmoothedDraws:
         grid = [np.arange(N_BINS + 1)] * len(axes)
         masses = np.histogramdd(in_bins, grid, weights=weights)[0]
         if not is_seen.any():
-            return masses
-        cov = np.atleast_2d(np.cov(in_bins.T, aweights=weights, bias=True))
-        # The view ends where the draws do, so reflection keeps the height at a prior's edge.
-        return np.asarray(convolve(masses, self.kernel(cov), mode="reflect"))
+            return masses, masses
+        squared_weights, shape = float(weights @ weights), np.ones((1, 1))
+        if len(axes) == 2:
+            # Each axis's own width and the draws' correlation, so as not to widen a thin ridge.
+            widths = [smoothed(masses.sum(1 - side), shape, squared_weights)[0] for side in (0, 1)]
+            cov = np.cov(in_bins.T, aweights=weights, bias=True) + np.eye(2) / 12
+            scales = widths / np.sqrt(cov.diagonal()) / max(widths)
+            shape = cov * np.outer(scales, scales)
+        return smoothed(masses, shape, squared_weights)[1], masses
 
-    def kernel(self, cov: Floats) -> Floats:
-        """A normal kernel of the draws' own shape, so that it does not widen a thin ridge."""
-        n_axes = len(cov)
-        scott_factor = self.n_eff ** (-1 / (n_axes + 4))
-        widest = math.sqrt(max(cov.diagonal().max(), 1))
-        shape = cov * min(scott_factor, MAX_KERNEL_BINS / widest) ** 2 + 0.1 * np.eye(n_axes)
-        reach = math.ceil(3 * MAX_KERNEL_BINS)
-        offsets = np.moveaxis(np.indices([2 * reach + 1] * n_axes) - reach, 0, -1)
-        kernel = np.exp(-0.5 * (offsets @ np.linalg.inv(shape) * offsets).sum(axis=-1))
-        return np.asarray(kernel / kernel.sum())
+
+def smoothed(masses: Floats, shape: Floats, squared_weights: float) -> tuple[float, Floats]:
+    """The kernel width that least-squares cross-validation prefers, and the histogram under it."""
+    from scipy.ndimage import convolve  # slow to import
+
+    candidates = []
+    for width in KERNEL_WIDTHS:
+        kernel = normal_kernel(width**2 * shape + 0.1 * np.eye(len(shape)), math.ceil(3 * width))
+        # The view ends where the draws do, so reflection keeps the height at a prior's edge.
+        smooth = convolve(masses, kernel, mode="reflect")
+        left_out_fit = (smooth * masses).sum() - kernel.max() * squared_weights
+        candidates.append(((smooth * smooth).sum() - 2 * left_out_fit, width, smooth))
+    return min(candidates)[1:]
+
+
+def normal_kernel(cov: Floats, reach: int) -> Floats:
+    offsets = np.moveaxis(np.indices([2 * reach + 1] * len(cov)) - reach, 0, -1)
+    kernel = np.exp(-0.5 * (offsets @ np.linalg.inv(cov) * offsets).sum(axis=-1))
+    return np.asarray(kernel / kernel.sum())
 
 
 def nodes_of(edges: Floats) -> Floats:

@@ -31,6 +31,14 @@ def approx():
     return defer.approximate(NORMAL.logpdf, bounds, max_evals=20_000, vectorized=True, rng=0)
 
 
+@pytest.fixture(scope="module")
+def posterior():
+    prior = {"a": (-6, 6), "fixed": 2.0, "b": (-8, 7)}
+    return defer.infer(
+        lambda x: NORMAL.logpdf(x[:, ::2]), prior, max_evals=20_000, vectorized=True, rng=0
+    )
+
+
 def rendered(figure):
     figure.savefig(io.BytesIO(), format="raw", dpi=30)
     return figure
@@ -58,6 +66,45 @@ def test_corner_draws_the_marginals(approx):
     assert figure.axes[2].get_title() == "$-0.7^{+1.2}_{-1.2}$"
     assert [figure.axes[1].get_xlabel(), figure.axes[1].get_ylabel()] == ["a", "b"]
     assert len(pickle.loads(pickle.dumps(rendered(figure))).axes) == 3
+
+
+def test_corner_draws_a_posterior_without_its_fixed_parameter(posterior):
+    with np.errstate(all="raise"):
+        figure = defer.plot.corner(posterior)
+    assert_draws_the_normal(figure, 0.02)
+    assert [figure.axes[1].get_xlabel(), figure.axes[1].get_ylabel()] == ["a", "b"]
+    assert not figure.legends
+    with pytest.raises(ValueError, match="'fixed' is fixed"):
+        defer.plot.corner(posterior, dims=["a", "fixed"])
+
+
+def test_smoothing_keeps_narrow_peaks_and_the_edge_of_a_prior():
+    def log_likelihood(x):
+        return np.logaddexp(-0.5 * ((x[:, 0] - 3) / 0.2) ** 2, -0.5 * ((x[:, 0] + 3) / 0.4) ** 2)
+
+    result = defer.infer(log_likelihood, [(-3, 6)], max_evals=20_000, vectorized=True, rng=0)
+    x, density = defer.plot.corner(result).axes[0].lines[0].get_data()
+    height = 1 / (0.4 * math.sqrt(2 * math.pi))
+    assert [density[0], density[x > 0].max()] == pytest.approx([height, height], rel=0.06)
+
+
+def test_plots_own_up_to_an_unreliable_posterior():
+    with pytest.warns(defer.ReliabilityWarning):
+        poor = defer.infer(NORMAL.logpdf, [(-60, 70)] * 2, max_evals=60, vectorized=True, rng=0)
+        empty = defer.infer(lambda x: -math.inf, [(0, 1)], max_evals=60)
+    assert "unreliable" in rendered(defer.plot.corner(poor)).legends[0].texts[0].get_text()
+    assert "unreliable" in defer.plot.convergence(poor).get_legend().texts[0].get_text()
+    for draw in (defer.plot.corner, defer.plot.convergence):
+        with pytest.raises(ValueError, match=r"[Nn]o mass"):
+            draw(empty)
+
+
+def test_convergence_shows_the_error_of_a_posterior(posterior):
+    ax = rendered(defer.plot.convergence(posterior).figure).axes[0]
+    for panel, middle in ((ax, posterior.log_z), (ax.child_axes[0], 0)):
+        band = panel.collections[0].get_paths()[-1].vertices
+        at_end = band[band[:, 0] == posterior.n_evals, 1] - middle
+        assert [-at_end.min(), at_end.max()] == pytest.approx([posterior.log_z_err] * 2)
 
 
 def test_corner_prunes_a_large_marginal_unseen(approx, monkeypatch):
