@@ -70,8 +70,13 @@ def good(path):
     return files
 
 
-def assert_refused(path, data, cause=""):
+def overwrite(path, data):
+    path.unlink(missing_ok=True)  # some file systems flush a file that is written over
     path.write_bytes(data)
+
+
+def assert_refused(path, data, cause=""):
+    overwrite(path, data)
     with pytest.raises(ValueError, match=f"^cannot load '.*damaged.defer': .*{cause}"):
         defer.load(path)
 
@@ -97,7 +102,7 @@ def cells_by_the_book(arrays):
 
 def assert_refused_or_sound(path, data):
     """Contents that were altered and sealed again may still be valid, as some other object."""
-    path.write_bytes(data)
+    overwrite(path, data)
     try:
         loaded = defer.load(path)
     except ValueError as error:

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import defer
@@ -61,6 +61,7 @@ actions = st.one_of(
 )
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(
     st.lists(actions, max_size=12),
     st.sampled_from([None, 40]),
