@@ -66,29 +66,32 @@ def timed(method: str, spend: Callable[[], object], **options: Any) -> tuple[flo
     return seconds / n_evals, (seconds - function.seconds) / n_evals
 
 
-def _speed(scale: float, folder: Path) -> str:
-    rows = []
-    for method in METHODS:
-        options = {"max_evals": int(16_000 * scale), "batch_size": 256}
-        # The method's own time needs no slow function. The first run imports what it needs.
-        own = min(timed(method, lambda: None, **options)[1] for _ in range(2))
-        saving, own_saving = timed(method, one_millisecond, checkpoint=folder / method, **options)
-        serial = saving - own_saving + own
-        pooled, _ = timed(method, one_millisecond, workers=2, **options)
-        narrow, _ = timed(method, one_millisecond, workers=2, max_evals=options["max_evals"])
-        options = {"max_evals": int(48_000 * scale), "batch_size": 1024}
-        wide, _ = timed(method, lambda: time.sleep(0.02), workers=32, **options)
+def _speed_of(method: str, scale: float, path: Path) -> list[tuple[str, str, str, str]]:
+    def own_time(max_evals: int) -> float:
+        """It needs no slow function."""
+        return timed(method, lambda: None, max_evals=max_evals, batch_size=256)[1]
 
-        speed_up, efficiency, cost = serial / pooled, 0.02 / (32 * wide), saving / serial - 1
-        rows += [
-            [f"`{method}`", *row]
-            for row in (
-                ("Speed-up, 2 workers", f"{speed_up:.2f}", "1.8", verdict(speed_up >= 1.8)),
-                ("The same, no `batch_size`", f"{serial / narrow:.2f}", "", ""),
-                ("Efficiency, 32 workers", f"{efficiency:.0%}", "80%", verdict(efficiency >= 0.8)),
-                ("Cost of `checkpoint`", f"{cost:.2%}", "2%", verdict(cost < 0.02)),
-            )
-        ]
+    n_saving, n_pooled, n_wide = (int(scale * n) for n in (12_000, 28_000, 64_000))
+    own_time(2000)  # to import all that the method needs
+    saving, own_saving = timed(
+        method, one_millisecond, max_evals=n_saving, batch_size=256, checkpoint=path
+    )
+    in_function = saving - own_saving
+    cost = saving / (in_function + own_time(n_saving)) - 1
+
+    serial = in_function + own_time(n_pooled)
+    pooled, _ = timed(method, one_millisecond, max_evals=n_pooled, batch_size=256, workers=2)
+    wide, _ = timed(method, lambda: time.sleep(0.02), max_evals=n_wide, batch_size=1024, workers=32)
+    speed_up, efficiency = serial / pooled, 0.02 / (32 * wide)
+    return [
+        ("Speed-up, 2 workers", f"{speed_up:.2f}", "1.8", verdict(speed_up >= 1.8)),
+        ("Efficiency, 32 workers", f"{efficiency:.0%}", "80%", verdict(efficiency >= 0.8)),
+        ("Cost of `checkpoint`", f"{cost:.2%}", "2%", verdict(cost < 0.02)),
+    ]
+
+
+def _speed(scale: float, folder: Path) -> str:
+    rows = [[f"`{m}`", *row] for m in METHODS for row in _speed_of(m, scale, folder / m)]
     return markdown(["Method", "Measure", "Value", "Target", "Result"], rows) + f"\n\n{hardware()}."
 
 
