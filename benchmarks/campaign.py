@@ -66,3 +66,10 @@ def run_problem(
 def finished(store: Store, name: str) -> set[tuple[str, int]]:
     """List the problems and seeds that method `name` has been run on."""
     return {(row["problem"], row["seed"]) for row in store.rows(name)}
+
+
+def owed_seeds(store: Store, name: str, n_seeds: int, redo: bool) -> list[int]:
+    """List the seeds that method `name` has yet to run, in a study of a single problem."""
+    if redo:
+        store.forget(name)
+    return sorted(set(range(n_seeds)) - {row["seed"] for row in store.rows(name)})

@@ -1,10 +1,12 @@
 """Reduce the suite's rows to the figures that the comparison quotes."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from problems import SHIFTED, SUITE
 from store import Row
 
 OURS = ("infer", "approximate")
@@ -36,6 +38,20 @@ class Score:
         return int(np.median([row["n_evals"] for row in self.answers]))
 
 
+@dataclass(frozen=True)
+class Match:
+    """`infer` and a problem's most accurate peer, given the same evaluations."""
+
+    problem: str
+    peer: Score
+    ours: Score
+
+    @property
+    def ratio(self) -> float:
+        """Our error over the peer's."""
+        return self.ours.error / max(self.peer.error, np.finfo(float).eps)
+
+
 class Scores:
     """The rows of a study, grouped into runs."""
 
@@ -44,7 +60,8 @@ class Scores:
         for row in rows:
             self._runs[row["method"], row["problem"]].setdefault(row["seed"], []).append(row)
         self.methods = list(dict.fromkeys(row["method"] for row in rows))
-        self.problems = list(dict.fromkeys(row["problem"] for row in rows))
+        present = {row["problem"] for row in rows}
+        self.problems = [problem for problem in SUITE + SHIFTED if problem in present]
 
     def budgets(self, method: str, problem: str) -> list[int]:
         """List the budgets at which there are rows."""
@@ -66,6 +83,14 @@ class Scores:
         peers = [method for method in self.methods if method not in OURS + NAIVE]
         scores = [self.within(peer, problem, at) for peer in peers for at in (budget, np.inf)]
         return min(filter(None, scores), key=lambda score: score.error, default=None)
+
+    def matches(self, rematch: list[Row], budget: int) -> Iterator[Match]:
+        """Pair each problem's most accurate peer with the rows of `infer` at its evaluations."""
+        for problem in self.problems:
+            if peer := self.best_peer(problem, budget):
+                key = problem, peer.n_evals
+                if rows := [row for row in rematch if (row["problem"], row["budget"]) == key]:
+                    yield Match(problem, peer, Score("infer", rows, hit_time_limit=False))
 
     def evals_to_reach(self, method: str, problem: str, error: float) -> int | None:
         """Give the fewest evaluations from which the median error stays within `error`."""

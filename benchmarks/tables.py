@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pages import markdown
-from problems import SHIFTED, SUITE
-from scores import Score, Scores, absolute
+from problems import SUITE
+from scores import Match, Score, Scores, absolute
 from store import Row
 
 # Also the order of columns.
@@ -47,10 +47,6 @@ def _span(values: Sequence[int]) -> str:
     return f"{min(values)}" if min(values) == max(values) else f"{min(values)} to {max(values)}"
 
 
-def _problems(scores: Scores) -> list[str]:
-    return [problem for problem in SUITE + SHIFTED if problem in scores.problems]
-
-
 def _methods(scores: Scores) -> list[str]:
     return [method for method in LABELS if method in scores.methods]
 
@@ -67,45 +63,44 @@ def errors(scores: Scores, budget: int) -> str:
         return text + "†" * score.hit_time_limit
 
     methods, lines = _methods(scores), []
-    for problem in _problems(scores):
+    for problem in scores.problems:
         line = [scores.within(method, problem, budget) for method in methods]
         best = min(score.error for score in line if score)
         lines.append([f"`{problem}`", *(cell(score, best) for score in line)])
     return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
 
 
-def head_to_head(scores: Scores, rematch: list[Row], budget: int) -> str:
+def _result(ratio: float) -> str:
+    return "win" if ratio <= 0.5 else "close" if ratio <= 2 else "**loss**"
+
+
+def head_to_head(matches: list[Match]) -> str:
     """Set `infer` against the most accurate peer, at that peer's number of evaluations."""
-    lines, ratios = [], []
-    for problem in _problems(scores):
-        peer = scores.best_peer(problem, budget)
-        if peer is None:
-            continue
-        ours = [r for r in rematch if (r["problem"], r["budget"]) == (problem, peer.n_evals)]
-        if not ours:
-            continue
-        error = float(np.median(absolute(ours)))
-        ratio = error / peer.error
-        ratios += [ratio] * (problem in SUITE)
-        verdict = "win" if ratio <= 0.5 else "close" if ratio <= 2 else "**loss**"
-        lines.append(
-            [
-                f"`{problem}`",
-                LABELS[peer.method],
-                str(len(peer.answers)),
-                _count(peer.n_evals),
-                _number(peer.error),
-                _number(error),
-                _number(ratio),
-                verdict,
-            ]
-        )
-    header = ["Problem", "Most accurate peer", "Its seeds", "Evaluations", "Its error"]
-    wins, losses = sum(ratio <= 0.5 for ratio in ratios), sum(ratio > 2 for ratio in ratios)
+    lines = [
+        [
+            f"`{match.problem}`",
+            LABELS[match.peer.method],
+            _count(match.peer.n_evals),
+            *(f"{_number(side.error)} ({len(side.answers)})" for side in (match.peer, match.ours)),
+            _number(match.ratio),
+            _result(match.ratio),
+        ]
+        for match in matches
+    ]
+    header = ["Problem", "Most accurate peer", "Evaluations", "Its error (seeds)"]
+    return markdown([*header, "`infer`'s error (seeds)", "Ratio", "Result"], lines)
+
+
+def headline(matches: list[Match]) -> str:
+    """Sum up the head-to-head on the suite in a sentence."""
+    matches = [match for match in matches if match.problem in SUITE]
+    n_wins = sum(match.ratio <= 0.5 for match in matches)
+    losses = [f"`{m.problem}` ({LABELS[m.peer.method]})" for m in matches if m.ratio > 2]
     return (
-        markdown([*header, "`infer`'s error", "Ratio", "Result"], lines)
-        + f"\n\nOf the suite's {len(ratios)} problems, `infer` wins {wins}, is close on "
-        + f"{len(ratios) - wins - losses} and loses {losses}."
+        "Given as many evaluations as its most accurate peer, `infer` has at most half that "
+        f"peer's error in log Z on {n_wins} of {len(matches)} test densities, is within a factor "
+        f"of two on {len(matches) - n_wins - len(losses)}, and is more than twice as far off on "
+        f"{' and '.join(losses) or 'none'}."
     )
 
 
@@ -119,7 +114,7 @@ def evals_to_reach(scores: Scores, error: float) -> str:
         return "no" if n_evals is None else _count(n_evals)
 
     methods = _methods(scores)
-    lines = [[f"`{p}`", *(cell(method, p) for method in methods)] for p in _problems(scores)]
+    lines = [[f"`{p}`", *(cell(method, p) for method in methods)] for p in scores.problems]
     return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
 
 
@@ -213,3 +208,18 @@ def merger(rows: list[Row], distances: dict[str, tuple[float, float]]) -> str:
         lines.append([LABELS[method], f"{run['n_evals']:,}", evidence, *cells])
     header = ["Method", "Evaluations", "log Bayes factor", "Total variation", "Mass missed"]
     return markdown(header, lines)
+
+
+def modes(rows: list[Row]) -> str:
+    """Tabulate the egg box's peaks that were found, and the mass put in the wrong one."""
+    lines = [
+        [
+            LABELS[method],
+            str(len(runs)),
+            _count(float(np.median([run["n_evals"] for run in runs]))),
+            _span([run["n_peaks"] for run in runs]),
+            f"{np.median([run['misplaced'] for run in runs]):.1%}",
+        ]
+        for method, runs in _by_method(rows).items()
+    ]
+    return markdown(["Method", "Seeds", "Evaluations", "Peaks found", "Mass misplaced"], lines)

@@ -8,7 +8,7 @@ from methods import ours
 from store import Store
 
 BUDGETS = (1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
-N_SEEDS, CPU_LIMIT = 5, 120
+N_SEEDS, CPU_LIMIT = 3, 120
 PROBLEMS = ("mixture4", "canoe5", "tilted6", "banana6", "student_t10", "cigar10")
 VARIANTS = {
     "CR1-3": {"linear": True, "balls": True},

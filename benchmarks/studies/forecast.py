@@ -57,7 +57,6 @@ def _run(example: Any, name: str, seed: int, budget: int, store: Store) -> Row:
     print(f"{name} seed {seed}: held-out loss {loss:.2f}, log Z {done.estimate.log_z:.2f}")
     return {
         "method": name + done.estimate.variant,
-        "problem": "spectral_mixture",
         "seed": seed,
         "n_evals": done.n_evals,
         "held_out_loss": loss,
@@ -76,9 +75,6 @@ def main(
     """Make the runs that the store lacks."""
     store, example = Store("forecast", quick), examples.load("spectral_mixture")
     for name in campaign.installed(methods):
-        if redo:
-            store.forget(name)
-        for seed in range(seeds or (1 if quick else N_SEEDS)):
-            if ("spectral_mixture", seed) not in campaign.finished(store, name):
-                budget = QUICK_BUDGET if quick else BUDGET
-                store.append(name, [_run(example, name, seed, budget, store)])
+        for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else N_SEEDS), redo):
+            budget = QUICK_BUDGET if quick else BUDGET
+            store.append(name, [_run(example, name, seed, budget, store)])

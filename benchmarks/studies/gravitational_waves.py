@@ -34,7 +34,7 @@ def _through_plugin(example: Any, masses: bool, budget: int, seed: int) -> tuple
         "n_evals": result.num_likelihood_evaluations,
         "log_bayes_factor": result.log_bayes_factor,
         "error_bar": result.log_evidence_err,
-        "status": "budget",
+        "status": "budget" if result.meta_data["defer"]["reliable"] else "unreliable",
     }
     draws = result.posterior[sorted(result.search_parameter_keys)].to_numpy()
     return row, np.random.default_rng(seed).permutation(draws)[:N_DRAWS]
@@ -83,11 +83,7 @@ def main(
     example, budget = examples.load("gravitational_waves"), QUICK_BUDGET if quick else BUDGET
     example.bilby.core.utils.logger.setLevel("WARNING")
     for name in campaign.installed(methods):
-        if redo:
-            store.forget(name)
-        for seed in range(seeds or 1):
-            if ("merger", seed) in campaign.finished(store, name):
-                continue
+        for seed in campaign.owed_seeds(store, name, seeds or 1, redo):
             row, draws = (
                 _through_plugin(example, masses, budget, seed)
                 if name == "infer"
@@ -96,5 +92,5 @@ def main(
             print(f"{name} seed {seed}: log Bayes factor {row['log_bayes_factor']:.3f}")
             if seed == 0 and draws is not None:
                 store.save_array(name, draws.astype(np.float16))  # ample for a histogram
-            labels = {"method": name, "problem": "merger", "seed": seed}
+            labels = {"method": name, "seed": seed}
             store.append(name, [labels | row | {"version": METHODS[name].version}])

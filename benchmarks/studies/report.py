@@ -30,7 +30,9 @@ def _suite(quick: bool) -> Parts:
     scores, budget = Scores(rows), budgets[-1]
     yield "hardware", f"Hardware: {store.hardware()}."
     yield "errors", tables.errors(scores, budget)
-    yield "head_to_head", tables.head_to_head(scores, Store("rematch", quick).rows(), budget)
+    if matches := list(scores.matches(Store("rematch", quick).rows(), budget)):
+        yield "head_to_head", tables.head_to_head(matches)
+        yield "headline_comparison", tables.headline(matches)
     yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
     yield "coverage_and_time", tables.coverage_and_time(scores, budget)
     yield "paper", tables.side_by_side(scores, PAPER_METHODS, PAPER_PROBLEMS, budgets[2::2])
@@ -44,6 +46,11 @@ def _criteria(quick: bool) -> Parts:
         scores, variants, problems = Scores(rows), list(criteria.VARIANTS), criteria.PROBLEMS
         yield "criteria", tables.side_by_side(scores, variants, problems, criteria.BUDGETS[4::2])
         yield "criteria_errors", figures.error_curves(scores, variants, problems)
+
+
+def _modes(quick: bool) -> Parts:
+    if rows := Store("modes", quick).rows():
+        yield "modes", tables.modes(rows)
 
 
 def _forecast(quick: bool) -> Parts:
@@ -77,6 +84,7 @@ def all_parts(quick: bool) -> Parts:
     """Yield every table and picture for which there are results."""
     yield from _suite(quick)
     yield from _criteria(quick)
+    yield from _modes(quick)
     yield from _forecast(quick)
     yield from _merger("gravitational_waves", quick)
     yield from _merger("gravitational_waves_masses", quick)
