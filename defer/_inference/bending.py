@@ -55,6 +55,29 @@ class Bend(Stored):
             log_volumes += log_scale
         return straight, log_volumes
 
+    def corrected(
+        self, coordinates: Floats, slopes: Floats, masses: Floats, errors: Floats
+    ) -> "Bend":
+        """One scoring step, with the model's own, known expectations as control variates.
+
+        By point, `slopes` is minus the gradient of the model's log density in the new coordinates,
+        and `errors` the target's mass less the model's.
+        """
+        remaining = np.linalg.inv(self.scale) @ (coordinates - self.origin[:, None])
+        layers = []
+        for layer in self.layers:
+            rotated = layer.rotation @ remaining
+            remaining, slope = rotated[:-1], slopes[len(rotated) - 1]
+            location, log_scale = layer.location_and_log_scale(remaining)
+            per_scale, terms = np.exp(-log_scale), with_ones(remaining)
+            shift_scores = products(terms) * (slope * per_scale)
+            flare_scores = terms * (slope * (rotated[-1] - location) * per_scale - 1)
+            shift = layer.shift.copy()
+            shift[np.triu_indices(len(terms))] += scoring_step(shift_scores, masses, errors)
+            flare = layer.flare + scoring_step(flare_scores, masses, errors)
+            layers.append(Layer(layer.rotation, shift, flare))
+        return Bend(self.origin, self.scale, tuple(layers))
+
     def restore(self, straight: Floats) -> Floats:
         bent = straight.copy()
         for layer in reversed(self.layers):
@@ -73,6 +96,12 @@ def with_ones(rows: Floats) -> Floats:
 def products(rows: Floats) -> Floats:
     first, second = np.triu_indices(len(rows))
     return np.asarray(rows[first] * rows[second])
+
+
+def scoring_step(scores: Floats, masses: Floats, errors: Floats) -> Floats:
+    n_effective = masses.sum() ** 2 / (masses @ masses)
+    rate = n_effective / (n_effective + 2 * len(scores))
+    return np.asarray(rate * np.linalg.solve(gram(scores, masses), scores @ errors))
 
 
 def fit_bend(coordinates: Floats, weights: Floats) -> Bend | None:

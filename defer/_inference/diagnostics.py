@@ -5,13 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.mixture import nearest_components
 from .._typing import Floats
-from .measuring import Draws, Measurement
+from .climbing import Climb
+from .measuring import Measurement
+from .mixture import Mixture
 from .pool import Pool
-from .reach import Reach
+from .space import Points
+from .stages import State
 from .weights import effective_size, log_sum, normalised, pareto_k
 
-LEAST_EFFECTIVE_SIZE = 200
+# A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
+LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 200, 1800
+LEAST_MODE_MASS = 0.02
 HIGHEST_PARETO_K = 0.7
 # A heavy tail is harmless while the draws beyond the bulk carry less of the mass than this.
 HARMLESS_TAIL_MASS = 0.005
@@ -37,10 +43,11 @@ def least_budget(n_dim: int) -> int:
     return EVALS_PER_DIMENSION * (n_dim + 1)
 
 
-def assess(
-    measurement: Measurement, draws: Draws, pool: Pool, reach: Reach, n_evals: int
-) -> Verdict:
-    """`draws` are the measurement's, and must have mass."""
+def assess(state: State, n_evals: int) -> Verdict:
+    """The state's measurement must have mass."""
+    measurement, adaptation, climb = state.measurement, state.adaptation, state.climb
+    assert measurement is not None and adaptation is not None and climb is not None
+    draws, pool, reach = measurement.draws(), adaptation.pool, state.reach
     weights, log_z = normalised(draws.log_weights), measurement.log_z
     n_eff, k = effective_size(draws.log_weights), pareto_k(draws.log_weights)
     error = math.hypot(measurement.scatter, unseen_error(measurement, weights.max(), pool))
@@ -53,7 +60,8 @@ def assess(
             f"the budget is too small for {len(draws.scores)} dimensions. "
             f"{MORE} to {least_budget(len(draws.scores))} or more."
         )
-    if n_eff < LEAST_EFFECTIVE_SIZE:
+    waste = 1 - n_eff / len(weights)
+    if n_eff < LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * waste**2:
         faults.append(f"the effective sample size is only {n_eff:.0f}. {MORE}, or pass hints.")
     if k > HIGHEST_PARETO_K and tail_mass(weights, n_eff) > HARMLESS_TAIL_MASS:
         faults.append(
@@ -69,12 +77,29 @@ def assess(
                 f"the stages disagree: adapting found log Z = {log_z + gap:.3f}, and measuring "
                 f"{log_z:.3f}. {MORE}, and check that the likelihood is deterministic."
             )
+    if has_modes_found_by_luck(climb, adaptation.fit.mixture):
+        faults.append(
+            "the posterior has separate modes, and the search was still finding new ones when its "
+            f"budget ran out. {MORE}, or pass hints."
+        )
     if weights[reach.is_at_edge(draws.scores)].sum() > HIGHEST_EDGE_MASS:
         faults.append(
             "the mass presses against the furthest part of the prior's tail that could be "
             "resolved. Widen or move the prior."
         )
     return Verdict(error, tuple(faults))
+
+
+def has_modes_found_by_luck(climb: Climb, mixture: Mixture) -> bool:
+    """A mode that only one climb reached suggests others that none did."""
+    if climb.is_finished or not climb.is_discovering:
+        return False
+    islands = mixture.islands()
+    is_heavy = np.bincount(islands, mixture.weights) > LEAST_MODE_MASS
+    ends, _ = Points.from_warped(climb.ends.T, climb.warp).warped(mixture.warp)
+    reached = islands[nearest_components(ends, mixture.means, mixture.whitening)]
+    visits = np.bincount(reached, minlength=len(is_heavy))
+    return bool(is_heavy.sum() > 1 and visits[is_heavy].min() <= 1)
 
 
 def tail_mass(weights: Floats, n_eff: float) -> float:

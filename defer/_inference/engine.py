@@ -28,6 +28,8 @@ LEAST_EXPLORING_STEP = 32
 # With a `tol`, the first pass is planned for this many evaluations a dimension, or at least this.
 FIRST_PASS = 5000, 20_000
 PASS_GROWTH = 4
+# A `tol` ends no run before it has this many draws for the posterior.
+LEAST_DRAWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +92,20 @@ class Inference:
         measurement = self.state.measurement
         if measurement is None or not measurement.scatter < self.tol:
             return False
+        if (
+            N_SEQUENCES * measurement.length < LEAST_DRAWS
+            and self.max_evals - self.n_evals >= N_SEQUENCES
+        ):
+            return False
         verdict = self.verdict()
         return verdict.log_z_err < self.tol and not verdict.faults
 
     def verdict(self) -> Verdict:
         """Of the measurement, which must have mass."""
-        state, measurement = self.state, self.state.measurement
-        assert measurement is not None and state.adaptation is not None
+        state = self.state
         if self._assessed is None or self._assessed[0] is not state:
             with np.errstate(all="ignore"):
-                pool, draws = state.adaptation.pool, measurement.draws()
-                self._assessed = state, assess(measurement, draws, pool, state.reach, self.n_evals)
+                self._assessed = state, assess(state, self.n_evals)
         return self._assessed[1]
 
     def ask(self, max_points: int) -> Floats:
@@ -148,7 +153,7 @@ class Inference:
         if state.stage == CLIMB:
             assert state.climb is not None
             points = None if state.climb.is_finished else state.climb.points()
-            return points if points and n_evals + len(points) <= state.stage_end else None
+            return points if points and n_evals + len(points) <= state.climbing_end() else None
         if state.stage == ADAPT:
             assert state.adaptation is not None
             if state.adaptation.is_finished:
@@ -165,9 +170,9 @@ class Inference:
     def _next_stage(self) -> State:
         state, n_evals = self.state, self.n_evals
         if state.stage == EXPLORE and state.can_sample(n_evals):
-            return state.climbing(n_evals, self.loop.snapshot()[0], self.hints)
+            return state.climbing(n_evals, self.loop.snapshot()[0], self.hints, self._rng(3))
         if state.stage == CLIMB:
-            return state.adapting(n_evals)
+            return state.adapting(n_evals, self.loop.snapshot()[0])
         if state.stage == ADAPT:
             return state.measuring(int(self._rng(1).integers(2**62)))
         # The pass is over, and the goal lies beyond it.
@@ -203,8 +208,10 @@ class Inference:
             return state
         if state.stage == CLIMB:
             assert state.climb is not None
-            n_left = state.stage_end - self.n_evals
-            return replace(state, climb=state.climb.absorb(points, step.values, n_left))
+            n_left = state.climbing_end() - self.n_evals
+            return replace(
+                state, climb=state.climb.absorb(points, step.values, n_left, self._rng(3))
+            )
         if state.stage == ADAPT:
             assert state.adaptation is not None
             adaptation = state.adaptation.absorb(points, step.values, self._rng(2))

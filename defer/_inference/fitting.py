@@ -39,9 +39,12 @@ class Fit(Stored):
     prior_weight: float
 
     @classmethod
-    def of_prior(cls, n_dim: int) -> Self:
+    def first(cls, outline: Mixture) -> Self:
+        """Half the prior, and half a rough outline of the posterior."""
+        n_dim = outline.n_dim
         warp, scales = Warp(np.ones(n_dim, bool)), PRIOR_SCALE * np.eye(n_dim)[None]
-        return cls(Mixture(warp, np.array([0.9]), np.zeros((1, n_dim)), scales), 0.1)
+        prior = Mixture(warp, np.array([0.45]), np.zeros((1, n_dim)), scales)
+        return cls(prior.joined(replace(outline, weights=0.45 * outline.weights)), 0.1)
 
     @property
     def mass(self) -> float:
@@ -67,6 +70,13 @@ class Target:
         self.points, self.log_shares, self.masses = points, log_shares, masses
         self.shares = np.exp(log_shares)
         self._warped: dict[Warp, tuple[Floats, Floats]] = {}
+
+    def thinned(self, size: int, rng: np.random.Generator) -> "Target":
+        """About `size` of the points, picked evenly."""
+        chance = min(size / len(self.points), 1)
+        kept = np.flatnonzero(rng.random(len(self.points)) < chance)
+        log_shares = self.log_shares[kept] - math.log(chance)
+        return Target(self.points.take(kept), log_shares, self.masses[kept] / chance)
 
     def warped(self, warp: Warp) -> tuple[Floats, Floats]:
         if warp not in self._warped:

@@ -16,6 +16,7 @@ SPLIT_OFFSET = 0.6
 # A point is missed if the target is this many times the model there, and it has this much mass.
 MISSED_RATIO, MISSED_MASS = 20, 3e-4
 MAX_NEWCOMERS = 3
+BB = 1
 COMPONENT_BUDGET = 800
 
 
@@ -49,6 +50,12 @@ def components_at_missed_points(match: Match) -> Mixture:
     is_missed = (masses > MISSED_RATIO * match.sums.model) & (masses > MISSED_MASS * masses.sum())
     missed = np.flatnonzero(is_missed)[np.argsort(-masses[is_missed], kind="stable")]
     chosen: list[int] = []
+    # With few points nearly all look missed, and stretching a component serves better.
+    n_affordable = masses.sum() ** 2 / (masses @ masses) / (BB * n_parameters(mixture.n_dim))
+    if len(mixture) >= n_affordable:
+        offsets = coordinates[:, missed].T - mixture.means[match.nearest[missed]]
+        whitened = mixture.whitening[match.nearest[missed]] @ offsets[:, :, None]
+        missed = missed[np.square(whitened).sum(axis=(1, 2)) > 3 * mixture.n_dim + 30]
     while len(missed) and len(chosen) < MAX_NEWCOMERS:
         chosen.append(missed[0])
         offsets = coordinates[:, missed] - coordinates[:, missed[:1]]

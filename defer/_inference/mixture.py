@@ -15,6 +15,7 @@ from .stored import Stored
 
 # Narrower than this, floats no longer tell a component's draws apart.
 LEAST_SCALE = 1e-14
+TOUCHING_GAP = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,16 @@ class Mixture(Stored):
             normals *= np.sqrt(half_dof / gammaincinv(half_dof, spare))[:, None]
         offsets = np.einsum("nij,nj->ni", self.scales[components], normals)
         return Points.from_warped((self.means[components] + offsets).T, self.warp)
+
+    def islands(self) -> NDArray[np.intp]:
+        """By component, a label that it shares with all those that it touches, however indirectly."""
+        from scipy.sparse.csgraph import connected_components
+
+        offsets = self.means.T - self.means[:, :, None]
+        distances = np.linalg.norm(self.whitening @ offsets, axis=1)
+        # Along the line between two means, the gap in units of their two standard deviations.
+        touches = distances * distances.T <= TOUCHING_GAP * (distances + distances.T)
+        return np.asarray(connected_components(touches, directed=False)[1], np.intp)
 
     def take(self, components: NDArray[np.intp] | NDArray[np.bool_]) -> "Mixture":
         return Mixture(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.leaves import LeafReader
+from .._core.leaves import LeafReader, densest_centre, moments_about
 from .._core.tree import Tree
 from .._typing import Floats
 from .mixture import Mixture, triangular
@@ -15,6 +15,7 @@ from .stored import Stored
 MAX_CELLS_TESTED = 50_000
 MAX_PEAKS = 2000
 MAX_HINTS_CLIMBED = 64
+OUTLINE_WIDENING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +83,12 @@ def laplace_mixture(modes: Sites, warp: Warp, beta: float) -> tuple[Mixture, Flo
     mixture = Mixture(warp, np.full(len(modes), 1 / len(modes)), modes.centres, scales)
     _, log_prior = Points.from_warped(modes.centres.T, warp).warped(warp)
     return mixture, beta * (modes.values - log_prior) + log_prior + mixture.log_volumes
+
+
+def outline_of(tree: Tree) -> Mixture:
+    """One normal, wider than the partition's mass. Plateaus have no mode to tell their extent."""
+    mean, cov = moments_about(tree, densest_centre(tree))
+    variances, axes = np.linalg.eigh(OUTLINE_WIDENING * cov)
+    scales = triangular((axes * np.sqrt(np.maximum(variances, 0)))[None])
+    centre = mean + densest_centre(tree) - 0.5
+    return Mixture(Warp(np.zeros(tree.n_dim, bool)), np.ones(1), centre[None], scales)

@@ -19,9 +19,6 @@ from .space import Points
 from .stored import Stored
 from .weights import clipped, effective_size, log_sum
 
-# Zero likelihood, for the blend: raised to beta = 0 it must still give 1.
-LOG_ZERO = -1e19
-
 
 @dataclass(frozen=True, eq=False)
 class Pool(Stored):
@@ -69,21 +66,33 @@ class Pool(Stored):
     @cached_property
     def log_shares(self) -> Floats:
         """Of the prior, that each draw stands for."""
-        values = np.maximum(self.log_ratios, LOG_ZERO)
-        log_own = np.repeat(self.betas, self.sizes) * values - self.log_proposals
-        log_says = np.empty(len(self.sizes))
-        for index, log_weights in enumerate(np.split(log_own, np.cumsum(self.sizes)[:-1])):
-            tamed = clipped(log_weights, 4)
-            log_says[index] = math.log(effective_size(tamed)) - log_sum(tamed)
-        log_says += np.log(self.sizes)
-        betas = np.unique(self.betas)
-        terms = betas[:, None] * values + [[log_sum(log_says[self.betas == b])] for b in betas]
+        starts = np.cumsum(self.sizes)[:-1]
+        rounds = zip(
+            self.betas,
+            np.split(self.log_ratios, starts),
+            np.split(self.log_proposals, starts),
+            strict=True,
+        )
+        log_says = np.array([log_say(*each) for each in rounds])
+        # Where the latest rounds overshoot, into low or zero likelihood, they must still count.
+        latest = self.log_ratios[self.log_ratios > -math.inf][-self.sizes[-1] // 2 :]
+        values = np.maximum(self.log_ratios, np.quantile(latest, 0.05))
+
+        betas, log_totals = np.unique(self.betas), log_says + np.log(self.sizes)
+        terms = betas[:, None] * values + [[log_sum(log_totals[self.betas == b])] for b in betas]
         top = terms.max(axis=0)
         log_blend = top + np.log(np.exp(np.maximum(terms - top, -50)).sum(axis=0))
-        return np.asarray(
-            log_own - log_blend + np.repeat(log_says - np.log(self.sizes), self.sizes)
-        )
+        log_own = np.repeat(self.betas, self.sizes) * values + np.repeat(log_says, self.sizes)
+        return np.asarray(log_own - log_blend - self.log_proposals)
 
     def log_weights(self, beta: float = 1) -> Floats:
         """Their sum estimates the prior's mean of (likelihood / its peak) ** beta."""
         return beta * self.log_ratios + self.log_shares
+
+
+def log_say(beta: float, log_ratios: Floats, log_proposals: Floats) -> float:
+    """A round's efficiency for its own target, over that target's integral."""
+    if beta == 0 or log_ratios.max() == -math.inf:
+        return 0.0
+    log_weights = clipped(beta * log_ratios - log_proposals, 4)
+    return math.log(effective_size(log_weights)) - log_sum(log_weights)

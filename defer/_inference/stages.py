@@ -8,12 +8,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from .._core.tree import Tree
 from .._typing import Floats
 from .adapting import Adaptation
 from .climbing import Climb
+from .growing import max_components
 from .measuring import N_SEQUENCES, Measurement
-from .modes import peak_sites
+from .modes import outline_of, peak_sites
 from .pool import Pool
 from .reach import Reach
 from .space import Points, Warp
@@ -24,6 +27,7 @@ EXPLORE, CLIMB, ADAPT, MEASURE = "explore", "climb", "adapt", "measure"
 EXPLORE_SHARE = 0.1
 # Climbing has a fixed cost for each mode, so it gets more of a small budget.
 CLIMB_SHARE, SMALL_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.3, 2500
+LONG_CLIMB_END = 0.25  # of the pass
 # Of what is then left; measuring takes the rest.
 ADAPT_SHARE, MAX_ADAPT_EVALS = 0.42, 200_000
 LEAST_ROUNDS, MOST_ROUNDS = 6, 22
@@ -56,23 +60,32 @@ class State(Stored):
     def can_sample(self, n_evals: int) -> bool:
         return self.pass_end - n_evals >= LEAST_SAMPLING_EVALS
 
-    def climbing(self, n_evals: int, tree: Tree, hints: Floats) -> Self:
+    def climbing(self, n_evals: int, tree: Tree, hints: Floats, rng: np.random.Generator) -> Self:
         n_left = self.pass_end - n_evals
         n_climbing = max(CLIMB_SHARE * n_left, min(SMALL_CLIMB_SHARE * n_left, SMALL_CLIMB_EVALS))
         peaks = peak_sites(tree, hints, self.warp)
         known = peaks.take(slice(0)) if self.climb is None else self.climb.modes
-        climb = Climb.start(self.warp, peaks, known, min(self.batch_size, int(n_climbing / 8)))
+        climb = Climb.start(self.warp, peaks, known, min(self.batch_size, int(n_climbing / 8)), rng)
         return replace(self, stage=CLIMB, stage_end=n_evals + int(n_climbing), climb=climb)
 
-    def adapting(self, n_evals: int) -> Self:
+    def climbing_end(self) -> int:
+        """Climbing goes on for longer while it still finds modes, and the mixture has room."""
+        assert self.climb is not None
+        if not self.climb.is_discovering or len(self.climb.modes) > max_components(len(self.warp)):
+            return self.stage_end
+        n_longer = int(LONG_CLIMB_END * (self.pass_end - self.pass_start))
+        return max(self.stage_end, self.pass_start + n_longer)
+
+    def adapting(self, n_evals: int, tree: Tree) -> Self:
         assert self.climb is not None
         n_dim = len(self.warp)
         n_adapting = int(min(ADAPT_SHARE * (self.pass_end - n_evals), MAX_ADAPT_EVALS))
-        n_rounds = n_adapting // max(20 * n_dim + 60, self.batch_size)
+        n_rounds = n_adapting // max(8 * n_dim + 40, self.batch_size)
         n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
         adaptation = Adaptation.start(
             self.climb.all_modes(),
             self.warp,
+            outline_of(tree),
             self._earlier_draws(),
             n_adapting // n_rounds,
             n_rounds,

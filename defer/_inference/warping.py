@@ -1,13 +1,17 @@
 """Choosing the coordinates in which the target looks most like normals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .bending import fit_bend
-from .fitting import Match, Target
+from .fitting import Fit, Match, Target
+from .mixture import Mixture
 from .space import Warp
 
 MAX_CLUSTERS = 16
 BEND_POINTS = 2000
+N_CORRECTIONS = 4
 # In mean log density; a smaller gain is not worth disturbing the fit for.
 LEAST_GAIN = 1e-3
 
@@ -57,3 +61,29 @@ def likeliest_bend(target: Target, current: Warp, rng: np.random.Generator) -> W
             warps.append(Warp(is_open, bend))
     # Each has unit variances, so the likeliest is the one that packs the least prior into them.
     return min(warps, key=lambda warp: points.warped(warp)[1] @ weights, default=None)
+
+
+def bent_normal(fit: Fit, target: Target, rng: np.random.Generator) -> Fit | None:
+    """One normal in bent coordinates in place of the fit's mixture, if the target is curved."""
+    warp = likeliest_bend(target, fit.mixture.warp, rng)
+    if warp is None:
+        return None
+    n_dim, target = len(warp), target.thinned(BEND_POINTS, rng)
+    unbent, _ = target.warped(Warp(warp.is_open))
+    normal = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
+    best = Match(fit.with_mixture(normal), target).stepped(1)
+    for _ in range(N_CORRECTIONS):
+        normal, model = best.fit.mixture, best.sums.model
+        assert normal.warp.bend is not None
+        offsets = target.warped(normal.warp)[0] - normal.means.T
+        slopes = normal.whitening[0].T @ (normal.whitening[0] @ offsets)
+        shares = 1 - best.fit.prior_weight * target.shares / np.maximum(model, 1e-300)
+        bend = normal.warp.bend.corrected(
+            unbent, slopes, shares * (target.masses + model) / 2, shares * (target.masses - model)
+        )
+        normal = replace(normal, warp=Warp(warp.is_open, bend))
+        match = Match(Fit(normal, best.fit.prior_weight), target).stepped(1)
+        if not match.misfit < best.misfit:
+            break
+        best = match
+    return best.fit
