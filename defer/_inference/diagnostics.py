@@ -51,8 +51,8 @@ def assess(state: State, n_evals: int) -> Verdict:
     weights, log_z = normalised(draws.log_weights), measurement.log_z
     n_eff, k = effective_size(draws.log_weights), pareto_k(draws.log_weights)
     error = math.hypot(measurement.scatter, unseen_error(measurement, weights.max(), pool))
-    # The likelihood's own rounding is no less a limit for being the same in every sequence.
-    error = math.hypot(error, math.ulp(log_z) + 1e-12)
+    # However well the sequences agree, they say nothing of what is rarer than one draw.
+    error = math.hypot(error, 1 / measurement.n_draws, math.ulp(log_z))
 
     faults = []
     if n_evals < least_budget(len(draws.scores)):
@@ -121,7 +121,7 @@ def unseen_error(measurement: Measurement, largest_share: float, pool: Pool) -> 
     log_weights = pool.log_likelihoods[rows] - measurement.proposal.log_density(
         pool.points.take(rows)
     )
-    shares = np.exp(np.minimum(log_weights - log_sum(measurement.log_sums), 0))
+    shares = np.exp(np.minimum(log_weights - measurement.log_z, 30)) / measurement.n_draws
     is_unseen = shares > largest_share
     unseen = masses[rows][is_unseen]
     return math.sqrt((unseen * np.minimum(shares[is_unseen], unseen.sum())).sum())

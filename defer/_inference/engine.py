@@ -14,7 +14,7 @@ from .._running.files import Record
 from .._running.streams import stream_fields, stream_from_fields
 from .._typing import Floats
 from .diagnostics import Verdict, assess
-from .measuring import N_SEQUENCES, Draws
+from .measuring import N_SEQUENCES
 from .prior import Prior
 from .reach import Reach
 from .sobol import SobolSequences
@@ -23,8 +23,8 @@ from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, State
 from .stored import Stored, from_record, to_record
 from .weights import log_sum
 
-# Steps of the partition are widened to this, since each costs a call of every prior.
-LEAST_EXPLORING_STEP = 32
+# Steps of the partition are widened with the budget, since each costs a call of every prior.
+EVALS_PER_EXPLORING_POINT = 1000
 # With a `tol`, the first pass is planned for this many evaluations a dimension, or at least this.
 FIRST_PASS = 5000, 20_000
 PASS_GROWTH = 4
@@ -57,8 +57,8 @@ class Inference:
         self._step: Step | None = None
 
     def _start_loop(self, stream: np.random.PCG64) -> None:
-        n_dim, width = len(self.state.warp), max(self.state.batch_size, LEAST_EXPLORING_STEP)
-        self.loop = Loop(np.zeros(n_dim), np.ones(n_dim), self.criteria, width, stream, True)
+        n_dim = len(self.state.warp)
+        self.loop = Loop(np.zeros(n_dim), np.ones(n_dim), self.criteria, 0, stream, True)
         self._stream = stream
         self._sobol: SobolSequences | None = None
         self._assessed: tuple[object, Verdict] | None = None
@@ -92,10 +92,7 @@ class Inference:
         measurement = self.state.measurement
         if measurement is None or not measurement.scatter < self.tol:
             return False
-        if (
-            N_SEQUENCES * measurement.length < LEAST_DRAWS
-            and self.max_evals - self.n_evals >= N_SEQUENCES
-        ):
+        if measurement.n_draws < LEAST_DRAWS and self.max_evals - self.n_evals >= N_SEQUENCES:
             return False
         verdict = self.verdict()
         return verdict.log_z_err < self.tol and not verdict.faults
@@ -149,6 +146,8 @@ class Inference:
             n_left = (state.pass_end if goes_on else state.stage_end) - n_evals
             if n_left <= 0:
                 return None
+            planned = (state.pass_end - state.pass_start) // EVALS_PER_EXPLORING_POINT
+            self.loop.widen(max(state.batch_size, min(max(planned, 16), 256)))
             return Points(ndtri(self.loop.ask(min(n_left, CELL_LIMIT)).T))
         if state.stage == CLIMB:
             assert state.climb is not None
@@ -187,7 +186,7 @@ class Inference:
         assert self.state.measurement is not None
         if self.max_evals < 2 * self.n_evals:
             return False
-        if not self.tol or self.state.measurement.log_z == -math.inf:
+        if not self.tol or not self.state.measurement.has_mass:
             return True
         return bool(self.verdict().faults) or self.verdict().log_z_err > 1.5 * self.tol
 
@@ -217,9 +216,8 @@ class Inference:
             adaptation = state.adaptation.absorb(points, step.values, self._rng(2))
             return replace(state, adaptation=adaptation)
         assert state.measurement is not None
-        log_proposals = state.measurement.proposal.log_density(points)
-        draws = Draws(step.scores, step.points, step.values, log_proposals)
-        return replace(state, measurement=state.measurement.added(draws))
+        measurement = state.measurement.added(step.scores, step.points, step.values)
+        return replace(state, measurement=measurement)
 
     def _record_history(self) -> None:
         state, log_z, error = self.state, self.loop.log_z, math.nan

@@ -19,15 +19,13 @@ from .._typing import Floats
 from .mixture import Mixture, triangular
 from .space import PRIOR_SCALE, Points, Warp
 from .stored import Stored
-from .weights import clipped, log_sum
+from .target import Target
 
 LEAST_PRIOR_WEIGHT = 1e-6
 # A component takes half a step if it rests on this many points a parameter.
 DAMPING = 0.5
 # One step changes a variance by no more than these factors.
 VARIANCE_STEPS = 0.3, 10.0
-# Thinning keeps a point in proportion to this power of its say, which favours the tails.
-THINNING_POWER = 0.6
 TINY = 1e-300
 
 
@@ -63,57 +61,9 @@ class Fit(Stored):
         return np.logaddexp(self.mixture.log_densities(points)[0], math.log(self.prior_weight))
 
 
-class Target:
-    """Points that each stand for a share of the prior, and the target's mass there."""
-
-    def __init__(self, points: Points, log_shares: Floats, masses: Floats) -> None:
-        self.points, self.log_shares, self.masses = points, log_shares, masses
-        self.shares = np.exp(log_shares)
-        self._warped: dict[Warp, tuple[Floats, Floats]] = {}
-
-    def thinned(self, size: int, rng: np.random.Generator) -> "Target":
-        """About `size` of the points, picked evenly."""
-        chance = min(size / len(self.points), 1)
-        kept = np.flatnonzero(rng.random(len(self.points)) < chance)
-        log_shares = self.log_shares[kept] - math.log(chance)
-        return Target(self.points.take(kept), log_shares, self.masses[kept] / chance)
-
-    def warped(self, warp: Warp) -> tuple[Floats, Floats]:
-        if warp not in self._warped:
-            self._warped[warp] = self.points.warped(warp)
-        return self._warped[warp]
-
-
 def n_parameters(n_dim: int) -> int:
     """Of one component."""
     return (n_dim + 1) * (n_dim + 2) // 2
-
-
-def n_clipped(n_dim: int) -> int:
-    """So many of the heaviest points count alike, so that they span every direction."""
-    return n_dim + 3
-
-
-def thinned_target(
-    fit: Fit,
-    points: Points,
-    log_shares: Floats,
-    log_masses: Floats,
-    size: int,
-    rng: np.random.Generator,
-) -> Target:
-    """About `size` points that matter to the target or the fit, none with an outsize say."""
-    n_alike = n_clipped(fit.mixture.n_dim)
-    log_masses = log_masses - log_sum(clipped(log_masses, n_alike))
-    log_says = np.maximum(log_masses, fit.log_density(points) + log_shares)
-    tamed = clipped(log_says, n_alike)
-    chances = np.exp(THINNING_POWER * tamed)
-    chances = np.minimum(chances * (size / chances.sum()), 1)
-    kept = np.flatnonzero(rng.random(len(points)) < chances)
-    log_factors = tamed[kept] - log_says[kept] - np.log(chances[kept])
-    return Target(
-        points.take(kept), log_shares[kept] + log_factors, np.exp(log_masses[kept] + log_factors)
-    )
 
 
 class Sums(NamedTuple):

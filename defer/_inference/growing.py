@@ -16,7 +16,6 @@ SPLIT_OFFSET = 0.6
 # A point is missed if the target is this many times the model there, and it has this much mass.
 MISSED_RATIO, MISSED_MASS = 20, 3e-4
 MAX_NEWCOMERS = 3
-BB = 1
 COMPONENT_BUDGET = 800
 
 
@@ -51,7 +50,7 @@ def components_at_missed_points(match: Match) -> Mixture:
     missed = np.flatnonzero(is_missed)[np.argsort(-masses[is_missed], kind="stable")]
     chosen: list[int] = []
     # With few points nearly all look missed, and stretching a component serves better.
-    n_affordable = masses.sum() ** 2 / (masses @ masses) / (BB * n_parameters(mixture.n_dim))
+    n_affordable = masses.sum() ** 2 / (masses @ masses) / n_parameters(mixture.n_dim)
     if len(mixture) >= n_affordable:
         offsets = coordinates[:, missed].T - mixture.means[match.nearest[missed]]
         whitened = mixture.whitening[match.nearest[missed]] @ offsets[:, :, None]

@@ -1,19 +1,27 @@
-"""The estimate: importance sampling from a frozen proposal, by independent Sobol sequences."""
+"""The estimate: importance sampling from a frozen proposal, by independent Sobol sequences.
+
+Each part of the proposal integrates to exactly 1, so its share of the proposal's density at the
+draws is a control variate (Owen and Zhou 2000). That takes out the noise which the safeguards among
+the parts would add.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .._typing import Floats
 from .proposal import Proposal
+from .space import Points
 from .stored import Stored
-from .weights import log_sum
 
 N_SEQUENCES = 16
 # Student's t for their 15 degrees of freedom, over the normal, where twice the error bar ends.
 FEW_SEQUENCES_FACTOR = 1.09
+# A correction beyond this share of the estimate means that a few draws rule the regression.
+LARGEST_CORRECTION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +38,43 @@ class Draws(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Stored):
-    """Draw i belongs to sequence i mod 16. Each sequence alone gives an unbiased estimate."""
+    """Draw i belongs to sequence i mod 16. Each sequence alone gives an estimate.
+
+    The sums are of vectors that hold a draw's control variates, and last its weight.
+    """
 
     proposal: Proposal
     seed: int
     steps: tuple[Draws, ...]
-    log_sums: Floats  # of the weights, by sequence
     length: int  # of each sequence
+    log_unit: float  # of the weights in the sums
+    sums: Floats  # by sequence
+    products: Floats  # summed outer products
 
     @classmethod
     def start(cls, proposal: Proposal, seed: int) -> Self:
-        return cls(proposal, seed, (), np.full(N_SEQUENCES, -math.inf), 0)
+        size = len(proposal.shares) + 1
+        sums = np.zeros((N_SEQUENCES, size)), np.zeros((size, size))
+        return cls(proposal, seed, (), 0, -math.inf, *sums)
 
-    def added(self, draws: Draws) -> Self:
-        by_sequence = draws.log_weights.reshape(-1, N_SEQUENCES).T
+    def added(self, scores: Floats, points: Floats, log_likelihoods: Floats) -> Self:
+        log_parts = self.proposal.log_parts(Points(scores))
+        draws = Draws(scores, points, log_likelihoods, self.proposal.blended(log_parts))
+        log_unit = max(self.log_unit, float(draws.log_weights.max()))
+        weights, rescale = np.zeros(len(points)), np.ones(len(self.products))
+        if log_unit > -math.inf:
+            weights = np.exp(draws.log_weights - log_unit)
+            rescale[-1] = math.exp(self.log_unit - log_unit)
+        vectors = np.vstack([np.exp(log_parts - draws.log_proposals) - 1, weights])
+        by_sequence = vectors.reshape(len(vectors), -1, N_SEQUENCES)
         return replace(
             self,
             steps=(*self.steps, draws),
-            log_sums=np.logaddexp(self.log_sums, [log_sum(row) for row in by_sequence]),
             length=self.length + by_sequence.shape[1],
+            log_unit=log_unit,
+            sums=self.sums * rescale + by_sequence.sum(axis=1).T,
+            products=self.products * np.outer(rescale, rescale)
+            + np.einsum("in,jn->ij", vectors, vectors),
         )
 
     def draws(self) -> Draws:
@@ -60,14 +86,32 @@ class Measurement(Stored):
         )
 
     @property
+    def n_draws(self) -> int:
+        return N_SEQUENCES * self.length
+
+    @property
+    def has_mass(self) -> bool:
+        return self.log_unit > -math.inf
+
+    @property
     def log_z(self) -> float:
-        return log_sum(self.log_sums) - math.log(max(N_SEQUENCES * self.length, 1))
+        return self.log_unit + math.log(self._estimates.mean()) if self.has_mass else -math.inf
 
     @property
     def scatter(self) -> float:
         """The standard error of log Z, from the differences between the sequences."""
-        if self.log_z == -math.inf:
+        if not self.has_mass:
             return math.inf
-        estimates = np.exp(self.log_sums - self.log_sums.max())
-        spread = estimates.std(ddof=1) / estimates.mean()
+        spread = self._estimates.std(ddof=1) / self._estimates.mean()
         return float(FEW_SEQUENCES_FACTOR * spread / math.sqrt(N_SEQUENCES))
+
+    @cached_property
+    def _estimates(self) -> Floats:
+        means = self.sums / self.length
+        cov = self.products / self.n_draws - np.outer(means.mean(axis=0), means.mean(axis=0))
+        # The parts' shares sum to 1, so the variates are never independent; the ridge sees to that,
+        # and to a part that too few draws have met.
+        ridge = (1e-4 + len(cov) / self.n_draws / 10) * np.eye(len(cov) - 1)
+        corrections = means[:, :-1] @ np.linalg.solve(cov[:-1, :-1] + ridge, cov[:-1, -1])
+        is_sound = abs(corrections.mean()) < LARGEST_CORRECTION * means[:, -1].mean()
+        return np.asarray(means[:, -1] - corrections * is_sound)

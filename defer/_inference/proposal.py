@@ -25,7 +25,10 @@ class Proposal(Stored):
         return np.array(parts)
 
     def log_density(self, points: Points) -> Floats:
-        parts = self.log_parts(points) + np.log(self.shares)[:, None]
+        return self.blended(self.log_parts(points))
+
+    def blended(self, log_parts: Floats) -> Floats:
+        parts = log_parts + np.log(self.shares)[:, None]
         top = parts.max(axis=0)
         return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
 

@@ -14,11 +14,13 @@ from .._core.tree import Tree
 from .._typing import Floats
 from .adapting import Adaptation
 from .climbing import Climb
+from .fitting import Fit
 from .growing import max_components
 from .measuring import N_SEQUENCES, Measurement
 from .modes import outline_of, peak_sites
 from .pool import Pool
 from .reach import Reach
+from .seeds import Seeds
 from .space import Points, Warp
 from .stored import Stored
 
@@ -30,7 +32,7 @@ CLIMB_SHARE, SMALL_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.3, 2500
 LONG_CLIMB_END = 0.25  # of the pass
 # Of what is then left; measuring takes the rest.
 ADAPT_SHARE, MAX_ADAPT_EVALS = 0.42, 200_000
-LEAST_ROUNDS, MOST_ROUNDS = 6, 22
+LEAST_ROUNDS, MOST_ROUNDS = 6, 20
 MEASURING_STEPS, MAX_STEP = 16, 2**16
 # With less than this left, only the partition grows.
 LEAST_SAMPLING_EVALS = 10 * N_SEQUENCES
@@ -82,14 +84,8 @@ class State(Stored):
         n_adapting = int(min(ADAPT_SHARE * (self.pass_end - n_evals), MAX_ADAPT_EVALS))
         n_rounds = n_adapting // max(8 * n_dim + 40, self.batch_size)
         n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
-        adaptation = Adaptation.start(
-            self.climb.all_modes(),
-            self.warp,
-            outline_of(tree),
-            self._earlier_draws(),
-            n_adapting // n_rounds,
-            n_rounds,
-        )
+        seeds, fit = Seeds(self.climb.all_modes(), self.warp), Fit.first(outline_of(tree))
+        adaptation = Adaptation(seeds, self._earlier_draws(), fit, n_adapting // n_rounds, n_rounds)
         return replace(self, stage=ADAPT, adaptation=adaptation)
 
     def measuring(self, seed: int) -> Self:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .bending import fit_bend
-from .fitting import Fit, Match, Target
+from .fitting import Fit, Match
 from .mixture import Mixture
 from .space import Warp
+from .target import Target
 
 MAX_CLUSTERS = 16
 BEND_POINTS = 2000

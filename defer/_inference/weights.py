@@ -7,9 +7,6 @@ import numpy as np
 from .._typing import Floats
 
 
-SOFT = 1.0
-
-
 def log_sum(log_values: Floats) -> float:
     """SciPy's logsumexp, without the overhead that would dominate small calls."""
     top = float(log_values.max(initial=-math.inf))
@@ -35,10 +32,10 @@ def kth_largest(values: Floats, k: int) -> float:
 
 
 def clipped(log_weights: Floats, n_clipped: int) -> Floats:
-    """With the largest few lowered to the least of them."""
+    """With the largest few drawn in close above the least of them."""
     rank = min(n_clipped, int(np.isfinite(log_weights).sum()))
     cap = kth_largest(log_weights, max(rank, 1))
-    return np.minimum(log_weights, cap + np.log1p(np.maximum(log_weights - cap, 0)) * SOFT)
+    return np.minimum(log_weights, cap + np.log1p(np.maximum(log_weights - cap, 0)))
 
 
 def pareto_k(log_weights: Floats) -> float:
