@@ -190,6 +190,10 @@ cdef class Loop:
                 break
         return 0
 
+    def widen(self, Py_ssize_t batch_size):
+        """Set the batch size of the steps to come."""
+        self.chooser.batch_size = batch_size
+
     def hint(self, const double[:, ::1] unit_points):
         self.enter()
         try:

@@ -123,5 +123,6 @@ def unseen_error(measurement: Measurement, largest_share: float, pool: Pool) -> 
     )
     shares = np.exp(np.minimum(log_weights - measurement.log_z, 30)) / measurement.n_draws
     is_unseen = shares > largest_share
-    unseen = masses[rows][is_unseen]
-    return math.sqrt((unseen * np.minimum(shares[is_unseen], unseen.sum())).sum())
+    excess = 1 - largest_share / shares[is_unseen]
+    unseen = masses[rows][is_unseen] * excess
+    return math.sqrt((unseen * np.minimum(shares[is_unseen] * excess, unseen.sum())).sum())

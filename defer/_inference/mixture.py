@@ -15,7 +15,8 @@ from .stored import Stored
 
 # Narrower than this, floats no longer tell a component's draws apart.
 LEAST_SCALE = 1e-14
-TOUCHING_GAP = 2.5
+# Two components touch if their means are this close, by the sum of their covariances.
+TOUCHING_GAP = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +80,11 @@ class Mixture(Stored):
         """By component, a label that it shares with all those that it touches, however indirectly."""
         from scipy.sparse.csgraph import connected_components
 
-        offsets = self.means.T - self.means[:, :, None]
-        distances = np.linalg.norm(self.whitening @ offsets, axis=1)
-        # Along the line between two means, the gap in units of their two standard deviations.
-        touches = distances * distances.T <= TOUCHING_GAP * (distances + distances.T)
+        covariances = self.scales @ self.scales.mT
+        sums = covariances + covariances[:, None]
+        sums += 1e-12 * sums * np.eye(self.n_dim)
+        offsets = (self.means - self.means[:, None])[..., None]
+        touches = (offsets * np.linalg.solve(sums, offsets)).sum(axis=(2, 3)) < TOUCHING_GAP**2
         return np.asarray(connected_components(touches, directed=False)[1], np.intp)
 
     def take(self, components: NDArray[np.intp] | NDArray[np.bool_]) -> "Mixture":
