@@ -3,11 +3,14 @@ site_description: Evidence, posteriors and density approximations from a black-b
 
 nav:
   - index.md
+  - inference.md
   - queries.md
   - long-runs.md
   - files.md
   - other-tools.md
   - method.md
+  - comparison.md
+  - paper.md
   - performance.md
   - api.md
   - development.md
