@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import matplotlib.axes as mpl_axes
     from matplotlib.figure import Figure
 
-    Panels = dict[tuple[int, int], mpl_axes.Axes]  # by row and column
+Panels = dict[tuple[int, int], "mpl_axes.Axes"]  # by row and column
 
 REGIONS = (0.95, 0.68)  # the mass inside each contour
 INTERVAL = (0.16, 0.5, 0.84)
@@ -156,7 +156,7 @@ def limits_of(
     return limits
 
 
-def lay_out(figure: "Figure", limits: Floats) -> "Panels":
+def lay_out(figure: "Figure", limits: Floats) -> Panels:
     n, side = len(limits), figure.get_figwidth()
     near, far = 0.7 / side, 1 - 0.35 / side
     grid = figure.add_gridspec(
@@ -180,7 +180,7 @@ def lay_out(figure: "Figure", limits: Floats) -> "Panels":
 
 
 def draw_result(
-    panels: "Panels",
+    panels: Panels,
     source: ExactMarginals | SmoothedDraws,
     axes: list[int],
     seen: Floats,
@@ -221,7 +221,7 @@ def mark_truths(panel: "mpl_axes.Axes", x: float, y: float) -> None:
         panel.axhline(y, **TRUTH_STYLE)
 
 
-def label_panels(panels: "Panels", texts: Sequence[str], limits: Floats, *, is_plain: bool) -> None:
+def label_panels(panels: Panels, texts: Sequence[str], limits: Floats, *, is_plain: bool) -> None:
     for index, (text, (low, high)) in enumerate(zip(texts, limits.tolist(), strict=True)):
         set_label(panels[len(texts) - 1, index].xaxis, text, low, high, is_plain=is_plain)
         if index > 0:
@@ -229,7 +229,7 @@ def label_panels(panels: "Panels", texts: Sequence[str], limits: Floats, *, is_p
             panels[index, 0].yaxis.set_label_coords(-0.3, 0.5)
 
 
-def add_titles(panels: "Panels", intervals: Floats, limits: Floats) -> None:
+def add_titles(panels: Panels, intervals: Floats, limits: Floats) -> None:
     for index, (low, high) in enumerate(limits.tolist()):
         start, median, end = map(Units.for_view(low, high).shown, intervals[index].tolist())
         middle, above, below = (
