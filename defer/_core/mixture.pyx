@@ -13,12 +13,13 @@ import numpy as np
 
 cdef extern from *:
     """
-    /* The loops over a block vectorise. No sum is reordered, so each clone gives the same bits. */
+    /* The loops over a block vectorise. The last two options keep their sums in registers. */
     #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
         && !defined(__SANITIZE_ADDRESS__)
     #define DEFER_WIDE \
         __attribute__((target_clones("avx512f", "avx2", "default"), \
-                       optimize("O3", "no-trapping-math")))
+                       optimize("O3", "no-trapping-math", "fp-contract=fast", \
+                                "no-loop-unroll-and-jam", "no-tree-loop-distribute-patterns")))
     DEFER_WIDE static void defer_distances(
         double const *, int, double const *, double const *, double *);
     DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
@@ -44,14 +45,15 @@ cdef void distances "defer_distances"(
     cdef double total[BLOCK]
     cdef double factor
     cdef int row, column, i
+    for row in range(n_dim):
+        for i in range(BLOCK):
+            offsets[row][i] = block[row * BLOCK + i] - mean[row]
     for i in range(BLOCK):
         total[i] = 0
     for row in range(n_dim):
-        factor = whitening[row * n_dim + row]
         for i in range(BLOCK):
-            offsets[row][i] = block[row * BLOCK + i] - mean[row]
-            whitened[i] = factor * offsets[row][i]
-        for column in range(row):
+            whitened[i] = 0
+        for column in range(row + 1):
             factor = whitening[row * n_dim + column]
             for i in range(BLOCK):
                 whitened[i] += factor * offsets[column][i]

@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from .._core.mixture import nearest_components
 from .._typing import Floats
 from .annealing import WARM_BETA, next_beta
 from .fitting import Fit, Match
 from .growing import regrown
-from .mixture import Mixture
+from .modes import Sites
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
 from .seeds import Seeds
@@ -99,6 +100,24 @@ class Adaptation(Stored):
             # Any proposal gives a valid estimate, so a failed fit only costs efficiency.
             done = replace(done, beta=beta)
         return replace(done, warm_fit=done.fit) if beta <= WARM_BETA else done
+
+    def promising_sites(self) -> Sites:
+        """Each component's best draw, if its mode could be higher than any that is known."""
+        pool, warp, mixture = self.pool, self.seeds.warp, self.fit.mixture
+        coordinates, log_prior = pool.points.warped(warp)
+        values = pool.log_likelihoods + log_prior
+        # A draw lies about D / 2 below its mode, and twice that while the target is warm.
+        least = self.seeds.modes.values.max(initial=-math.inf) - len(warp)
+        rows = np.argsort(-values, kind="stable")[: min((values > least).sum(), ROUGH_FIT_POINTS)]
+        fitted, _ = pool.points.take(rows).warped(mixture.warp)
+        nearest = nearest_components(fitted, mixture.means, mixture.whitening)
+        components, firsts = np.unique(nearest, return_index=True)
+        scales = 0.3 * mixture.take(components).rewarped(warp).scales
+        return Sites(coordinates[:, rows[firsts]].T, values[rows[firsts]], scales)
+
+    def with_seeds(self, seeds: Seeds) -> Self:
+        fit = seeds.added_to(self.fit, self.beta, log_seen_mass(self.pool, self.beta))
+        return replace(self, seeds=seeds, fit=fit.normalised())
 
     def _refitted(self, beta: float, rng: np.random.Generator) -> Self:
         fit, stands = self.fit, self.beta == 1

@@ -29,7 +29,7 @@ def next_beta(pool: Pool, n_rounds_done: int, n_rounds: int) -> float:
         goal, last_round = 1.0, cooling_round + math.ceil(COOLING_SHARE * n_rounds)
     n_left = last_round - n_rounds_done
     if beta >= goal or n_left <= 0:
-        return goal
+        return max(goal, beta)
     allowed = highest_beta(pool, beta)
     if beta > 0:
         on_time = beta * math.pow(goal / beta, 1 / (n_left + 1))

@@ -7,7 +7,6 @@ curvature found, so it ends a fraction of a standard deviation wide, where round
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Self
 
 import numpy as np
@@ -33,7 +32,6 @@ N_RESTARTS, SCATTERED_PER_RESTART, RESTART_SCALE = 12, 3, 0.05
 SCATTER, SCREEN, STENCIL, SEARCH = "scatter", "screen", "stencil", "search"
 
 
-@cache
 def stencil(n_dim: int) -> Floats:
     """Both ways along each axis, then one corner for each pair of axes."""
     axes = np.eye(n_dim)
@@ -55,6 +53,7 @@ class Climb(Stored):
     modes: Sites
     ends: Floats  # where each climb ended, at a new mode or a known one
     n_fruitless: int  # climbs since the last that found a mode that matters
+    first_best: float | None = None  # once resumed, the highest value of the first search
 
     @classmethod
     def start(
@@ -64,6 +63,19 @@ class Climb(Stored):
         wave_size = max(batch_size // (2 * len(stencil(len(warp)))), 1)
         wave = none, np.empty(0), no_flags, wave_size, 0
         return cls(warp, SCATTER, peaks, scattered(warp, rng), *wave, modes, modes.centres, 0)
+
+    def resumed(self, sites: Sites) -> Self:
+        """Go on from these places and from where climbs were cut short, with no more restarts."""
+        none = sites.take(slice(0))
+        waiting = sites.joined(self.climbers)
+        waiting = waiting.take(np.argsort(-waiting.values, kind="stable"))
+        best = (
+            self.all_modes().values.max(initial=-np.inf)
+            if self.first_best is None
+            else self.first_best
+        )
+        climb = replace(self, waiting=waiting, restarts=none, climbers=none, first_best=float(best))
+        return replace(climb, wave_size=2)._between_waves(0)
 
     @property
     def is_finished(self) -> bool:
@@ -104,7 +116,7 @@ class Climb(Stored):
         climb = self._after_search(coordinates.T.reshape(*values.shape, -1), values)
         if len(climb.climbers):
             return climb
-        if climb.is_discovering and not len(climb.restarts):
+        if climb.first_best is None and climb.is_discovering and not len(climb.restarts):
             return replace(climb, phase=SCATTER, restarts=scattered(self.warp, rng))
         return climb._between_waves(n_left)
 

@@ -18,9 +18,11 @@ from .weights import effective_size, log_sum, normalised, pareto_k
 # A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
 LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 200, 1800
 LEAST_MODE_MASS = 0.02
-HIGHEST_PARETO_K = 0.7
-# A heavy tail is harmless while the draws beyond the bulk carry less of the mass than this.
-HARMLESS_TAIL_MASS = 0.005
+LATE_RISE = 3  # in log density, from the first search for modes to a later one
+# A tail is heavy beyond a Pareto k and a tail mass. With little mass even a high k is harmless.
+HEAVY_TAILS = (0.7, 0.005), (0.55, 0.04)
+# Between these k, from none to all of the tail mass joins the error bar.
+SUSPECT_PARETO_K = 0.35, 0.75
 HIGHEST_EDGE_MASS = 1e-3
 # Stages disagree if they differ by more than both of these: in log Z, and in standard errors.
 DISAGREEMENT = 0.05, 4
@@ -51,6 +53,9 @@ def assess(state: State, n_evals: int) -> Verdict:
     weights, log_z = normalised(draws.log_weights), measurement.log_z
     n_eff, k = effective_size(draws.log_weights), pareto_k(draws.log_weights)
     error = math.hypot(measurement.scatter, unseen_error(measurement, weights.max(), pool))
+    tail = tail_mass(weights, n_eff)
+    # A heavy tail goes on beyond the draws, so most runs miss a part of it and cannot tell.
+    error = math.hypot(error, tail * np.interp(np.nan_to_num(k), SUSPECT_PARETO_K, (0, 1)))
     # However well the sequences agree, they say nothing of what is rarer than one draw.
     error = math.hypot(error, 1 / measurement.n_draws, math.ulp(log_z))
 
@@ -63,7 +68,7 @@ def assess(state: State, n_evals: int) -> Verdict:
     waste = 1 - n_eff / len(weights)
     if n_eff < LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * waste**2:
         faults.append(f"the effective sample size is only {n_eff:.0f}. {MORE}, or pass hints.")
-    if k > HIGHEST_PARETO_K and tail_mass(weights, n_eff) > HARMLESS_TAIL_MASS:
+    if any(k > limit and tail > mass for limit, mass in HEAVY_TAILS):
         faults.append(
             f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed. "
             f"{MORE}, or reparametrise to straighten curved ridges and funnels."
@@ -79,8 +84,8 @@ def assess(state: State, n_evals: int) -> Verdict:
             )
     if has_modes_found_by_luck(climb, adaptation.fit.mixture):
         faults.append(
-            "the posterior has separate modes, and the search was still finding new ones when its "
-            f"budget ran out. {MORE}, or pass hints."
+            "the posterior has separate modes, and the search was still finding new ones, so more "
+            f"may have been missed. {MORE}, or pass hints."
         )
     if weights[reach.is_at_edge(draws.scores)].sum() > HIGHEST_EDGE_MASS:
         faults.append(
@@ -91,7 +96,10 @@ def assess(state: State, n_evals: int) -> Verdict:
 
 
 def has_modes_found_by_luck(climb: Climb, mixture: Mixture) -> bool:
-    """A mode that only one climb reached suggests others that none did."""
+    """A mode that only one climb reached, or only a later search, suggests others that none did."""
+    highest = climb.all_modes().values.max(initial=-math.inf)
+    if climb.first_best is not None and highest > climb.first_best + LATE_RISE:
+        return len(climb.modes) > 2
     if climb.is_finished or not climb.is_discovering:
         return False
     islands = mixture.islands()

@@ -72,7 +72,9 @@ class Inference:
 
     @property
     def stage(self) -> str:
-        return EXPLORE if self.state.stage == CLIMB else self.state.stage
+        if self.state.stage == CLIMB:
+            return ADAPT if self.state.is_adapting else EXPLORE
+        return self.state.stage
 
     @property
     def log_z(self) -> float:
@@ -170,6 +172,8 @@ class Inference:
         state, n_evals = self.state, self.n_evals
         if state.stage == EXPLORE and state.can_sample(n_evals):
             return state.climbing(n_evals, self.loop.snapshot()[0], self.hints, self._rng(3))
+        if state.stage == CLIMB and state.is_adapting:
+            return state.adapting_again()
         if state.stage == CLIMB:
             return state.adapting(n_evals, self.loop.snapshot()[0])
         if state.stage == ADAPT:
@@ -214,7 +218,7 @@ class Inference:
         if state.stage == ADAPT:
             assert state.adaptation is not None
             adaptation = state.adaptation.absorb(points, step.values, self._rng(2))
-            return replace(state, adaptation=adaptation)
+            return replace(state, adaptation=adaptation).after_round(self.n_evals)
         assert state.measurement is not None
         measurement = state.measurement.added(step.scores, step.points, step.values)
         return replace(state, measurement=measurement)

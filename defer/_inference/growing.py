@@ -1,4 +1,4 @@
-"""Changing the number of components: dropping, splitting and adding them."""
+"""Changing the number of components: dropping, merging, splitting and adding them."""
 
 import math
 
@@ -16,28 +16,38 @@ SPLIT_OFFSET = 0.6
 # A point is missed if the target is this many times the model there, and it has this much mass.
 MISSED_RATIO, MISSED_MASS = 20, 3e-4
 MAX_NEWCOMERS = 3
-COMPONENT_BUDGET = 800
+# A fit's noise grows with its misfit. It needs this many points a parameter, times the misfit.
+POINTS_PER_MISFIT = 12
+COMPONENT_BUDGET = 720
 
 
 def max_components(n_dim: int) -> int:
-    """What keeps the method's own time near ten microseconds an evaluation."""
+    """What keeps the method's own time under twenty microseconds an evaluation."""
     return COMPONENT_BUDGET // (n_dim + 2)
 
 
 def regrown(match: Match, tolerance: float, rng: np.random.Generator) -> Fit:
     """No component is split while the misfit is within the tolerance."""
     mixture, sums = match.fit.mixture, match.sums
-    limit, newcomers = max_components(mixture.n_dim), components_at_missed_points(match)
+    limit, size = max_components(mixture.n_dim), n_parameters(mixture.n_dim)
     is_kept = mixture.weights >= min(LEAST_WEIGHT * match.fit.mass, mixture.weights.max())
+    newcomers = components_at_missed_points(match)
+    n_affordable = match.target.effective_size / (POINTS_PER_MISFIT * match.misfit * size + 1e-9)
+    n_spare = int(min(n_affordable + 1, limit)) - int(is_kept.sum())
 
-    can_split = is_kept & (match.misfit > tolerance) & (sums.misfit > MISFIT_TO_SPLIT * sums.mass)
-    can_split &= match.n_points > POINTS_TO_SPLIT * n_parameters(mixture.n_dim) + 10
-    worst = np.argsort(-sums.misfit, kind="stable")
-    room = min(limit - int(is_kept.sum()) - len(newcomers), len(mixture) // 2 + 2)
-    split = worst[can_split[worst]][: max(room, 0)]
-    is_kept[split] = False
+    if n_spare < -1:
+        grown = merged(mixture.take(is_kept), min(-n_spare, len(mixture) // 3))
+    else:
+        can_split = is_kept & (match.misfit > tolerance)
+        can_split &= sums.misfit > MISFIT_TO_SPLIT * sums.mass
+        can_split &= match.n_points > POINTS_TO_SPLIT * size + 10
+        worst = np.argsort(-sums.misfit, kind="stable")
+        room = min(n_spare, limit - int(is_kept.sum()) - len(newcomers), len(mixture) // 2 + 2)
+        split = worst[can_split[worst]][: max(room, 0)]
+        is_kept[split] = False
+        grown = mixture.take(is_kept).joined(halves(mixture.take(split), rng))
 
-    grown = mixture.take(is_kept).joined(halves(mixture.take(split), rng)).joined(newcomers)
+    grown = grown.joined(newcomers)
     heaviest = np.argsort(-grown.weights, kind="stable")[:limit]
     return Fit(grown.take(heaviest), match.fit.prior_weight)
 
@@ -50,7 +60,7 @@ def components_at_missed_points(match: Match) -> Mixture:
     missed = np.flatnonzero(is_missed)[np.argsort(-masses[is_missed], kind="stable")]
     chosen: list[int] = []
     # With few points nearly all look missed, and stretching a component serves better.
-    n_affordable = masses.sum() ** 2 / (masses @ masses) / n_parameters(mixture.n_dim)
+    n_affordable = match.target.effective_size / n_parameters(mixture.n_dim)
     if len(mixture) >= n_affordable:
         offsets = coordinates[:, missed].T - mixture.means[match.nearest[missed]]
         whitened = mixture.whitening[match.nearest[missed]] @ offsets[:, :, None]
@@ -62,6 +72,36 @@ def components_at_missed_points(match: Match) -> Mixture:
         missed = missed[squares > 2 * mixture.n_dim + 4]
     scales = 0.8 * mixture.scales[match.nearest[chosen]]
     return Mixture(mixture.warp, masses[chosen], coordinates[:, chosen].T, scales)
+
+
+def merged(mixture: Mixture, n_pairs: int) -> Mixture:
+    """With up to so many light components each merged into a close neighbour."""
+    offsets = mixture.means.T - mixture.means[:, :, None]
+    squares = np.square(mixture.whitening @ offsets).sum(axis=1)
+    costs = np.where(
+        np.minimum(squares, squares.T) < 2 * mixture.n_dim + 10, squares + squares.T, np.inf
+    )
+    np.fill_diagonal(costs, np.inf)
+    pairs: list[tuple[int, int]] = []
+    for light in np.argsort(mixture.weights, kind="stable"):
+        partner = int(costs[light].argmin())
+        if len(pairs) < n_pairs and costs[light, partner] < np.inf:
+            pairs.append((light, partner))
+            costs[[light, partner]] = costs[:, [light, partner]] = np.inf
+    if not pairs:
+        return mixture
+
+    members = np.array(pairs)
+    weights = mixture.weights[members].sum(axis=1)
+    shares = (mixture.weights[members] / weights[:, None])[:, :, None]
+    means = (shares * mixture.means[members]).sum(axis=1)
+    spreads = (mixture.means[members] - means[:, None])[..., None]
+    factors = np.sqrt(shares[..., None]) * np.concatenate(
+        [mixture.scales[members], spreads], axis=3
+    )
+    scales = triangular(np.concatenate([factors[:, 0], factors[:, 1]], axis=2))
+    others = mixture.take(np.setdiff1d(np.arange(len(mixture)), members))
+    return others.joined(Mixture(mixture.warp, weights, means, scales))
 
 
 def halves(mixture: Mixture, rng: np.random.Generator) -> Mixture:

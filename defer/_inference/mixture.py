@@ -77,7 +77,7 @@ class Mixture(Stored):
         return Points.from_warped((self.means[components] + offsets).T, self.warp)
 
     def islands(self) -> NDArray[np.intp]:
-        """By component, a label that it shares with all those that it touches, however indirectly."""
+        """By component, a label shared with all that it touches, however indirectly."""
         from scipy.sparse.csgraph import connected_components
 
         covariances = self.scales @ self.scales.mT
@@ -114,8 +114,8 @@ class Mixture(Stored):
 
     def rewarped(self, warp: Warp) -> "Mixture":
         """Much the same mixture in other coordinates, matched a standard deviation out."""
-        if warp.equals(self.warp):
-            return self
+        if warp.equals(self.warp) or not len(self):
+            return replace(self, warp=warp)
         sides = self.means[:, :, None] + np.concatenate([self.scales, -self.scales], axis=2)
         columns = sides.transpose(1, 0, 2).reshape(self.n_dim, -1)
         moved, _ = Points.from_warped(columns, self.warp).warped(warp)

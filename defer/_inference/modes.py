@@ -12,7 +12,7 @@ from .mixture import Mixture, triangular
 from .space import PRIOR_SCALE, Points, Warp
 from .stored import Stored
 
-MAX_CELLS_TESTED = 50_000
+MAX_CELLS_TESTED = 20_000
 MAX_PEAKS = 2000
 MAX_HINTS_CLIMBED = 64
 OUTLINE_WIDENING = 1.5

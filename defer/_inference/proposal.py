@@ -11,6 +11,8 @@ from .space import Points
 from .stored import Stored
 from .weights import normalised
 
+MAX_TRIAL_POINTS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Proposal(Stored):
@@ -63,6 +65,7 @@ def least_variance(safe: Proposal, safe_share: float, pool: Pool) -> Proposal:
         return safe
     log_weights = pool.log_weights()
     rows = np.flatnonzero(log_weights > log_weights.max() - 25)
+    rows = rows[:: len(rows) // MAX_TRIAL_POINTS + 1]
     log_parts = safe.log_parts(pool.points.take(rows))
     log_scale = log_parts.max(axis=0)
     parts = np.exp(log_parts - log_scale)

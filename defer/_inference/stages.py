@@ -13,6 +13,7 @@ import numpy as np
 from .._core.tree import Tree
 from .._typing import Floats
 from .adapting import Adaptation
+from .annealing import WARM_BETA
 from .climbing import Climb
 from .fitting import Fit
 from .growing import max_components
@@ -33,6 +34,8 @@ LONG_CLIMB_END = 0.25  # of the pass
 # Of what is then left; measuring takes the rest.
 ADAPT_SHARE, MAX_ADAPT_EVALS = 0.42, 200_000
 LEAST_ROUNDS, MOST_ROUNDS = 6, 20
+VERY_POOR_EFFICIENCY, LEAST_MEASURING_SHARE = 0.12, 0.2
+RECLIMB_SHARE, RECLIMB_PERIOD = 0.06, 3
 MEASURING_STEPS, MAX_STEP = 16, 2**16
 # With less than this left, only the partition grows.
 LEAST_SAMPLING_EVALS = 10 * N_SEQUENCES
@@ -73,7 +76,8 @@ class State(Stored):
     def climbing_end(self) -> int:
         """Climbing goes on for longer while it still finds modes, and the mixture has room."""
         assert self.climb is not None
-        if not self.climb.is_discovering or len(self.climb.modes) > max_components(len(self.warp)):
+        has_room = len(self.climb.modes) <= max_components(len(self.warp))
+        if self.is_adapting or not (self.climb.is_discovering and has_room):
             return self.stage_end
         n_longer = int(LONG_CLIMB_END * (self.pass_end - self.pass_start))
         return max(self.stage_end, self.pass_start + n_longer)
@@ -86,6 +90,34 @@ class State(Stored):
         n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
         seeds, fit = Seeds(self.climb.all_modes(), self.warp), Fit.first(outline_of(tree))
         adaptation = Adaptation(seeds, self._earlier_draws(), fit, n_adapting // n_rounds, n_rounds)
+        return replace(self, stage=ADAPT, adaptation=adaptation)
+
+    @property
+    def is_adapting(self) -> bool:
+        """Also while it climbs between two rounds."""
+        return self.adaptation is not None and not self.adaptation.is_finished
+
+    def after_round(self, n_evals: int) -> Self:
+        """Measuring from a very poor fit is a waste, so spend some of its share on the fit."""
+        adaptation, n_pass = self.adaptation, self.pass_end - self.pass_start
+        assert adaptation is not None and self.climb is not None
+        if adaptation.is_finished or adaptation.efficiency > VERY_POOR_EFFICIENCY:
+            return self
+        n_rounds_left = adaptation.n_rounds - adaptation.n_rounds_done
+        n_spare = self.pass_end - n_evals - n_rounds_left * adaptation.round_size
+        n_spare -= max(int(LEAST_MEASURING_SHARE * n_pass), LEAST_SAMPLING_EVALS)
+        if n_rounds_left == 1 and n_spare >= adaptation.round_size:
+            return replace(self, adaptation=replace(adaptation, n_rounds=adaptation.n_rounds + 1))
+        n_climbing = int(RECLIMB_SHARE * n_pass)
+        is_due = adaptation.beta >= WARM_BETA and adaptation.n_rounds_done % RECLIMB_PERIOD == 0
+        if is_due and n_spare >= n_climbing and len(sites := adaptation.promising_sites()):
+            climb = self.climb.resumed(sites)
+            return replace(self, stage=CLIMB, stage_end=n_evals + n_climbing, climb=climb)
+        return self
+
+    def adapting_again(self) -> Self:
+        assert self.adaptation is not None and self.climb is not None
+        adaptation = self.adaptation.with_seeds(Seeds(self.climb.all_modes(), self.warp))
         return replace(self, stage=ADAPT, adaptation=adaptation)
 
     def measuring(self, seed: int) -> Self:

@@ -23,6 +23,10 @@ class Target:
         self.shares = np.exp(log_shares)
         self._warped: dict[Warp, tuple[Floats, Floats]] = {}
 
+    @property
+    def effective_size(self) -> float:
+        return float(self.masses.sum() ** 2 / np.square(self.masses).sum())
+
     def thinned(self, size: int, rng: np.random.Generator) -> "Target":
         """About `size` of the points, picked evenly."""
         chance = min(size / len(self.points), 1)
