@@ -1,0 +1,89 @@
+"""Each diagnostic, on a run that should fail it."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import defer
+from harder_problems import make_harder_problem
+from problems import make_problem
+
+
+def flagged(message, function, prior, **options):
+    with pytest.warns(defer.ReliabilityWarning, match=message) as caught:
+        posterior = defer.infer(function, prior, vectorized=True, rng=0, **options)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert not posterior.reliable
+    assert posterior.message == str(caught[0].message)
+    assert "NOT RELIABLE" in repr(posterior)
+    return posterior
+
+
+def bell(x):
+    return stats.norm.logpdf(x, 0.4, 0.05).sum(axis=1)
+
+
+def test_a_small_effective_sample():
+    problem = make_problem("shells5")
+    flagged("effective sample size", problem.log_density, problem.bounds, max_evals=3000)
+
+
+def test_heavy_tailed_weights():
+    noise = np.random.default_rng(0)
+    posterior = flagged(
+        "Pareto k", lambda x: bell(x) + noise.exponential(1.0, len(x)), (0, 1), max_evals=6000
+    )
+    assert posterior.pareto_k > 0.7
+
+
+def test_stages_that_disagree():
+    stages = ["explore"]
+    flagged(
+        "stages disagree",
+        lambda x: bell(x) - (stages[-1] == "measure"),
+        (0, 1),
+        max_evals=6000,
+        callback=lambda state: stages.append(state.stage),
+    )
+
+
+def test_modes_found_by_luck():
+    problem = make_harder_problem("modes5")
+    flagged("still finding new ones", problem.log_density, problem.bounds, max_evals=3000)
+
+
+def test_no_mass():
+    posterior = flagged("no mass", lambda x: np.full(len(x), -np.inf), (0, 1), max_evals=500)
+    assert (posterior.log_z, posterior.log_z_err, posterior.n_eff) == (-np.inf, np.inf, 0)
+    for query in (posterior.sample, posterior.mean, posterior.mode):
+        with pytest.raises(ValueError, match="no mass"):
+            query()
+
+
+@pytest.mark.parametrize(("prior", "peak"), [(stats.norm.ppf, 9), (stats.norm(), -45)])
+def test_mass_beyond_what_the_prior_resolves(prior, peak):
+    def far_out(x):
+        return stats.norm.logpdf(x[:, 0], peak, 0.1)
+
+    flagged("presses against", far_out, prior, n_dim=1, max_evals=5000)
+
+
+@pytest.mark.parametrize("max_evals", [50, 700])
+def test_a_budget_too_small(max_evals):
+    flagged("budget is too small", bell, [(0, 1)] * 2, max_evals=max_evals)
+
+
+def test_a_tol_out_of_reach():
+    posterior = flagged("not yet below tol", bell, (0, 1), max_evals=2000, tol=1e-8)
+    assert posterior.log_z == pytest.approx(0, abs=4 * posterior.log_z_err)
+
+
+@pytest.mark.parametrize("stage", ["explore", "adapt"])
+def test_a_run_stopped_before_it_measures(stage):
+    def stop(state):
+        if state.stage == stage and state.n_evals > 200:
+            raise StopIteration
+
+    posterior = flagged("stopped before", bell, (0, 1), max_evals=5000, callback=stop)
+    assert posterior.stopped_early
+    assert posterior.log_z == pytest.approx(0, abs=0.2)

@@ -1,0 +1,110 @@
+"""A quick, seeded sample of the inference benchmark."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import defer
+from harder_problems import make_harder_problem
+from problems import make_problem
+from real_problems import eight_schools
+
+
+def fit(problem, max_evals, seed=0, **options):
+    return defer.infer(
+        problem.log_density,
+        problem.bounds,
+        max_evals=max_evals,
+        vectorized=True,
+        rng=seed,
+        **options,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "max_evals", "limit"),
+    [
+        ("student_t2", 5000, 0.005),
+        ("eggbox2", 20_000, 0.01),
+        ("mixture4", 10_000, 0.005),
+        ("ball4", 20_000, 0.03),
+        ("banana6", 50_000, 0.005),
+        ("tilted10", 10_000, 0.005),
+        ("canoe10", 20_000, 0.01),
+    ],
+)
+def test_the_suite(name, max_evals, limit):
+    problem = make_problem(name)
+    posterior = fit(problem, max_evals)
+    assert abs(posterior.log_z - problem.log_z) < min(limit, 4 * posterior.log_z_err)
+    assert_allclose(posterior.mean() / problem.std, problem.mean / problem.std, atol=0.05)
+    assert_allclose(posterior.std(), problem.std, rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["funnel5", "needle3", "corner6", "edge4", "flat8"])
+def test_families_outside_the_suite(name):
+    problem = make_harder_problem(name)
+    posterior = fit(problem, 20_000)
+    assert abs(posterior.log_z - problem.log_z) < min(0.02, 4 * posterior.log_z_err)
+
+
+def test_each_of_four_modes_in_ten_dimensions_holds_a_quarter():
+    posterior = fit(make_problem("loggamma10"), 100_000)
+    halves = [(0, 0.5), (0.5, 1)]
+    shares = [posterior.probability({0: first, 1: second}) for first in halves for second in halves]
+    assert_allclose(shares, 0.25, atol=0.02)
+    assert abs(posterior.log_z) < 0.005
+
+
+def test_eight_schools():
+    problem = eight_schools()
+    posterior = defer.infer(
+        problem.log_likelihood, problem.prior, max_evals=20_000, vectorized=True, rng=0
+    )
+    assert posterior.log_z == pytest.approx(problem.log_z, abs=0.01)
+    assert_allclose(posterior.mean()[:2], list(problem.mean.values()), atol=0.1)
+
+
+def test_the_error_bar_is_neither_too_small_nor_far_too_large():
+    scores = []
+    for seed in range(16):
+        problem = make_problem("student_t4", seed)
+        posterior = fit(problem, 2500, seed)
+        scores.append((posterior.log_z - problem.log_z) / posterior.log_z_err)
+    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.4
+
+
+def test_a_constant_likelihood_is_its_own_evidence():
+    posterior = defer.infer(lambda x: -3.0, [(0, 2), (5, 9)], max_evals=2000, rng=0)
+    assert posterior.log_z == pytest.approx(-3, abs=posterior.log_z_err)
+
+
+def test_tol_ends_the_run_well_within_its_budget():
+    problem = make_problem("mixture4")
+    posterior = fit(problem, 10**7, tol=0.005)
+    assert posterior.n_evals < 20_000
+    assert posterior.n_eff > 1500
+    assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err < 4 * 0.005
+    assert not posterior.stopped_early
+
+
+def test_a_fine_tol_takes_another_pass():
+    problem, stages = make_problem("student_t2"), []
+    posterior = fit(problem, 10**6, tol=5e-5, callback=lambda state: stages.append(state.stage))
+    assert "explore" in stages[stages.index("measure") :]
+    assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err < 4 * 5e-5
+
+
+@pytest.mark.parametrize("max_evals", [1, 2, 159, 161, 200, 333, 1001])
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_any_budget_holds(max_evals):
+    problem, calls = make_problem("student_t4"), []
+
+    def counted(x):
+        calls.append(len(x))
+        return problem.log_density(x)
+
+    posterior = defer.infer(counted, problem.bounds, max_evals=max_evals, vectorized=True, rng=0)
+    assert max_evals - 16 < sum(calls) == posterior.n_evals <= max_evals
+    assert not posterior.reliable
+    assert posterior.sample(3).shape == (3, 4)
