@@ -1,0 +1,140 @@
+"""Single runs of `infer` for its study: whole, with a part taken out, and on real problems."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy import stats
+
+import defer
+import examples
+from defer._inference import adapting, climbing, measuring, sobol, stages
+from harder_problems import HARDER, make_harder_problem
+from problems import Problem, make_problem
+from quadrature import Array
+from real_problems import RealProblem
+from store import Row
+
+# By problem: a label for the mode that each point belongs to, and how many modes there are.
+MODES: dict[str, tuple[Callable[[Array], Array], int]] = {
+    "eggbox2": (lambda x: np.round(5 * x) @ [6, 1], 18),
+    "mixture4": (lambda x: x[:, 3] > 0.5, 2),
+    "shells5": (lambda x: x[:, 0] > 0.5, 2),
+    "loggamma10": (lambda x: (x[:, :2] > 0.5) @ [2, 1], 4),
+}
+
+
+def _pseudorandom(self: sobol.SobolSequences, start: int, n: int) -> Array:
+    shape = n * len(self._engines), self._engines[0].d
+    return np.random.default_rng([self.seed, start]).uniform(2**-53, 1, shape)
+
+
+def _scout_once(self: stages.State, n_evals: int, pass_end: int) -> stages.State:
+    return dataclasses.replace(self, pass_end=pass_end, stage_end=1)
+
+
+# What to replace so that one part of the method is left out.
+ABLATIONS: dict[str, tuple[Any, str, Any]] = {
+    "partition": (stages.State, "in_new_pass", _scout_once),
+    "climbing": (climbing.Climb, "is_finished", True),
+    "annealing": (adapting, "next_beta", lambda *_: 1.0),
+    "bends": (adapting, "bent_normal", lambda *_: None),
+    "Sobol points": (sobol.SobolSequences, "read", _pseudorandom),
+    "control variates": (measuring, "LARGEST_CORRECTION", 0),
+}
+
+
+def problem_named(name: str, seed: int) -> Problem:
+    """Build a problem of the suite, or of the families outside it."""
+    return (make_harder_problem if name in HARDER else make_problem)(name, seed)
+
+
+def quiet_infer(
+    log_likelihood: Callable[[Array], Any], prior: Any, **options: Any
+) -> defer.Posterior:
+    """Run without the warning, since the result's flag is recorded."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", defer.ReliabilityWarning)
+        return defer.infer(log_likelihood, prior, progress=False, **options)
+
+
+def synthetic_run(name: str, budget: int, seed: int, without: str = "nothing") -> Row:
+    """Give the errors of one run."""
+    problem = problem_named(name, seed)
+    patch = mock.patch.object(*ABLATIONS[without]) if without in ABLATIONS else None
+    with patch or contextlib.nullcontext():
+        posterior = quiet_infer(
+            problem.log_density, problem.bounds, max_evals=budget, vectorized=True, rng=seed
+        )
+    row = {
+        "error": posterior.log_z - problem.log_z,
+        "error_bar": posterior.log_z_err,
+        "reliable": int(posterior.reliable),
+        **dict.fromkeys(["mean_error", "std_error", "modes_missed", "share_error"], np.nan),
+    }
+    if problem.mean is not None and posterior.n_eff > 0:
+        row["mean_error"] = float(np.abs((posterior.mean() - problem.mean) / problem.std).max())
+        row["std_error"] = float(np.abs(posterior.std() / problem.std - 1).max())
+    if name in MODES:
+        label, n_modes = MODES[name]
+        shares = np.bincount(label(posterior.points).astype(int), np.exp(posterior.log_weights))
+        shares = np.sort(np.append(shares, np.zeros(n_modes)))[-n_modes:]
+        row["modes_missed"] = int((shares < 0.05 / n_modes).sum())
+        row["share_error"] = float(np.abs(shares - 1 / n_modes).max())
+    return row
+
+
+def airline() -> RealProblem:
+    """Take the seasonal model from its example; the reference values are by quadrature."""
+    example = examples.load("airline")
+
+    def log_likelihood(points: Array) -> Array:
+        return np.array([example.log_likelihood(point) for point in points])
+
+    prior = {"a": (-1, 1), "b": (-1, 1), "sigma": stats.loguniform(0.01, 0.1)}
+    means = {0: -0.392366, 1: -0.548645}
+    return RealProblem("airline", 3, log_likelihood, prior, 237.415231, 1e-6, means)
+
+
+def real_run(problem: RealProblem, budget: int, seed: int) -> Row:
+    """Give the errors of one run, against the reference values."""
+    posterior = quiet_infer(
+        problem.log_likelihood,
+        problem.prior,
+        n_dim=problem.n_dim,
+        max_evals=budget,
+        vectorized=True,
+        rng=seed,
+    )
+    offsets = [
+        abs(posterior.mean()[i] - mean) / posterior.std()[i] for i, mean in problem.mean.items()
+    ]
+    return {
+        "reference": f"{problem.log_z:.6f}".rstrip("0") + f" ± {problem.log_z_tol:g}",
+        "tolerance": problem.log_z_tol,
+        "error": posterior.log_z - problem.log_z,
+        "error_bar": posterior.log_z_err,
+        "reliable": int(posterior.reliable),
+        "mean_error": float(max(offsets, default=np.nan)),
+    }
+
+
+def timed_run(name: str, budget: int, seed: int) -> Row:
+    """Give the wall time of one run, less that in the density, in microseconds an evaluation."""
+    problem, inside = problem_named(name, seed), 0.0
+
+    def metered(points: Array) -> Array:
+        nonlocal inside
+        entered = perf_counter()
+        values = problem.log_density(points)
+        inside += perf_counter() - entered
+        return values
+
+    started = perf_counter()
+    posterior = quiet_infer(metered, problem.bounds, max_evals=budget, vectorized=True, rng=seed)
+    return {"own_microseconds": 1e6 * (perf_counter() - started - inside) / posterior.n_evals}

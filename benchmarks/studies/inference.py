@@ -1,0 +1,250 @@
+"""The accuracy, error bar and own time of `infer`, and what each of its parts adds.
+
+It takes about half an hour of one core, and can be stopped and started again.
+"""
+
+import argparse
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from campaign import add_redo
+from harder_problems import HARDER
+from inference_runs import ABLATIONS, airline, real_run, synthetic_run, timed_run
+from pages import markdown, publish, verdict
+from problems import SHIFTED, SUITE
+from quadrature import Array
+from real_problems import eight_schools, eprv3
+from store import Row, Store
+
+PARTS = ("suite", "small", "harder", "real", "ablation", "timing")
+FULL, SMALL, LARGE = 100_000, (20_000, 5000), 1_000_000
+ABLATED = ("eggbox2", "banana6", "canoe10", "loggamma10", "tilted10", "needle3", "wave4")
+TIMED_AT_LARGE = ("eggbox2", "shells5", "student_t10")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this study's options."""
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="run only these")
+    parser.add_argument("--eprv3", metavar="FILE", help="the EPRV3 challenge's first data set")
+    add_redo(parser)
+
+
+def _fill(
+    store: Store, part: str, run: Callable[..., Row], cases: Iterable[tuple[str, int, int]]
+) -> None:
+    done = {(row["problem"], row["budget"], row["seed"]) for row in store.rows(part)}
+    for name, budget, seed in cases:
+        if (name, budget, seed) not in done:
+            case = {"problem": name, "budget": budget, "seed": seed}
+            store.append(part, [case | run(name, budget, seed)])
+
+
+def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
+    def cases(names: Sequence[str], budgets: Sequence[int], n: int) -> list[tuple[str, int, int]]:
+        if quick:
+            return [(names[0], budget // 100 + 2000, 0) for budget in budgets]
+        return [(name, b, seed) for seed, name, b in product(range(n), names, budgets)]
+
+    if part in ("suite", "small"):
+        _fill(store, part, synthetic_run, cases(SUITE, SMALL if part == "small" else [FULL], 20))
+    elif part == "harder":
+        _fill(store, part, synthetic_run, cases(HARDER + SHIFTED, [FULL], 4))
+    elif part == "real":
+        problems = [eight_schools(), airline()]
+        problems += [eprv3(eprv3_path, planet=has) for has in (True, False) if eprv3_path]
+        by_name = {problem.name: problem for problem in problems}
+        owed = cases(list(by_name), [FULL], 3)
+        _fill(store, part, lambda name, *rest: real_run(by_name[name], *rest), owed)
+    elif part == "ablation":
+        for index, without in enumerate(("nothing", *ABLATIONS)):
+            run = partial(synthetic_run, without=without)
+            _fill(store, f"ablation{index}", run, cases(ABLATED, [FULL // 2], 3))
+    else:
+        timed_run(SUITE[0], 2000, 0)  # so that no import is timed
+        owed = cases(SUITE, [FULL], 1) + cases(TIMED_AT_LARGE, [LARGE], 1)
+        _fill(store, part, timed_run, owed)
+
+
+def _groups(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    return {
+        name: [r for r in rows if r[key] == name] for name in dict.fromkeys(r[key] for r in rows)
+    }
+
+
+def _column(rows: Sequence[Row], key: str) -> Array:
+    return np.array([row[key] for row in rows], float)
+
+
+def _median_error(rows: Sequence[Row]) -> float:
+    return float(np.median(abs(_column(rows, "error"))))
+
+
+def _is_exception(row: Row) -> bool:
+    return bool(row["reliable"]) and abs(row["error"]) > max(0.05, 5 * row["error_bar"])
+
+
+def _coverage(rows: Sequence[Row]) -> float:
+    reliable = [row for row in rows if row["reliable"]]
+    return sum(abs(r["error"]) <= 2 * r["error_bar"] for r in reliable) / max(len(reliable), 1)
+
+
+def _flagged(rows: Sequence[Row]) -> int:
+    return sum(not row["reliable"] for row in rows)
+
+
+def _worst(rows: Sequence[Row], key: str, form: str) -> str:
+    values = abs(_column(rows, key))
+    return "" if np.isnan(values).all() else format(np.nanmax(values), form)
+
+
+def _accuracy(rows: Sequence[Row]) -> str:
+    header = ["Problem", "Median error", "Worst", "Median error bar", "Flagged"]
+    header += ["Worst mean, in sds", "Worst spread"]
+    lines = [
+        [
+            f"`{name}`",
+            f"{_median_error(runs):.5f}",
+            _worst(runs, "error", ".4f"),
+            f"{np.median(_column(runs, 'error_bar')):.5f}",
+            f"{_flagged(runs)} of {len(runs)}",
+            _worst(runs, "mean_error", ".3f"),
+            _worst(runs, "std_error", ".1%"),
+        ]
+        for name, runs in _groups(rows, "problem").items()
+    ]
+    return markdown(header, lines)
+
+
+def _targets(rows: Sequence[Row]) -> str:
+    medians = np.array([_median_error(runs) for runs in _groups(rows, "problem").values()])
+    n_close, n_off = int((medians <= 0.005).sum()), sum(map(_is_exception, rows))
+    flagged = _flagged(rows) / len(rows)
+    mean, spread = (np.nanmax(_column(rows, key)) for key in ("mean_error", "std_error"))
+    share = max((r["share_error"] for r in rows if r["problem"] == "loggamma10"), default=np.nan)
+    lines = [
+        ("Problems with a median error of at most 0.005", f"{n_close}", "12", n_close >= 12),
+        ("Largest median error", f"{medians.max():.4f}", "0.03", medians.max() <= 0.03),
+        (
+            "Reliable runs within two error bars",
+            f"{_coverage(rows):.1%}",
+            "90%",
+            _coverage(rows) >= 0.9,
+        ),
+        ("Reliable runs off by both 0.05 and five error bars", f"{n_off}", "0", n_off == 0),
+        ("Runs flagged", f"{flagged:.1%}", "10%", flagged <= 0.1),
+        ("Worst mean of any run and axis, in sds", f"{mean:.3f}", "0.03", mean <= 0.03),
+        ("Worst spread of any run and axis", f"{spread:.1%}", "3%", spread <= 0.03),
+        ("Worst share of a mode of `loggamma10`, less 0.25", f"{share:.4f}", "0.02", share <= 0.02),
+    ]
+    header = [f"Over {len(rows)} runs", "Measured", "Target", "Result"]
+    return markdown(header, [[*line, verdict(is_met)] for *line, is_met in lines])
+
+
+def _small(rows: Sequence[Row]) -> str:
+    by_budget = _groups(rows, "budget")
+
+    def cell(runs: Sequence[Row]) -> str:
+        return f"{_median_error(runs):.4f} ({_flagged(runs)} of {len(runs)})"
+
+    lines = [
+        [f"`{name}`", *map(cell, _groups(runs, "budget").values())]
+        for name, runs in _groups(rows, "problem").items()
+    ]
+    seen = [[row for row in runs if not row["modes_missed"] > 0] for runs in by_budget.values()]
+    lines.append(
+        ["Within two error bars", *(f"{_coverage(runs):.1%}" for runs in by_budget.values())]
+    )
+    lines.append(
+        ["The same, where no mode was missed", *(f"{_coverage(runs):.1%}" for runs in seen)]
+    )
+    return markdown(
+        ["Median error (runs flagged)", *(f"{n:,} evaluations" for n in by_budget)], lines
+    )
+
+
+def _exceptions(rows: Sequence[Row]) -> str:
+    lines = [
+        [
+            *(f"`{row['problem']}`", f"{row['budget']:,}", f"{row['seed']}"),
+            *(
+                f"{row['error']:+.3f}",
+                f"{row['error_bar']:.4f}",
+                _worst([row], "modes_missed", ".0f"),
+            ),
+        ]
+        for row in sorted(
+            filter(_is_exception, rows), key=lambda row: (row["problem"], row["budget"])
+        )
+    ]
+    header = ["Problem", "Evaluations", "Seed", "Error", "Error bar", "Modes missed"]
+    return markdown(header, lines) if lines else "There were none."
+
+
+def _real(rows: Sequence[Row]) -> str:
+    lines = [
+        [
+            *(f"`{name}`", runs[0]["reference"], _worst(runs, "error", ".5f")),
+            f"{np.median(_column(runs, 'error_bar')):.5f}",
+            _worst(runs, "mean_error", ".4f"),
+            verdict(
+                all(
+                    r["reliable"] and abs(r["error"]) <= r["tolerance"] + 3 * r["error_bar"]
+                    for r in runs
+                )
+            ),
+        ]
+        for name, runs in _groups(rows, "problem").items()
+    ]
+    header = ["Problem", "Reference log Z", "Worst difference", "Error bar", "Worst mean, in sds"]
+    return markdown([*header, "Agreement"], lines)
+
+
+def _ablation(store: Store) -> str:
+    variants = [_groups(store.rows(f"ablation{i}"), "problem") for i in range(len(ABLATIONS) + 1)]
+    lines = [
+        [
+            without,
+            *(f"{np.sqrt(np.mean(_column(runs, 'error') ** 2)):.5f}" for runs in groups.values()),
+        ]
+        for without, groups in zip(("nothing", *ABLATIONS), variants, strict=True)
+    ]
+    return markdown(["Left out", *(f"`{name}`" for name in variants[0])], lines)
+
+
+def _timing(rows: Sequence[Row]) -> str:
+    lines = []
+    for name, runs in _groups(rows, "problem").items():
+        first, *large = _column(runs, "own_microseconds")
+        is_met = first <= 20 and all(time <= first for time in large)
+        lines.append(
+            [f"`{name}`", f"{first:.1f}", "".join(f"{t:.1f}" for t in large), verdict(is_met)]
+        )
+    header = ["Problem", f"µs at {FULL:,}", f"µs at {LARGE:,}", "At most 20, and no growth"]
+    return markdown(header, lines)
+
+
+def main(
+    quick: bool, parts: Sequence[str] = PARTS, eprv3: str | None = None, redo: bool = False
+) -> None:
+    """Make the runs that are owed, and write the tables of the inference page."""
+    store = Store("inference", quick)
+    for part in parts:
+        if redo or quick:
+            for path in store.folder.glob(f"{part}*.csv"):
+                store.forget(path.stem)
+        _run(store, part, quick, eprv3)
+    suite, small, harder = (store.rows(part) for part in PARTS[:3])
+    tables = {
+        "infer_targets": suite and _targets(suite),
+        "infer_suite": suite and _accuracy(suite),
+        "infer_small": small and _small(small),
+        "infer_harder": harder and _accuracy(harder),
+        "infer_exceptions": suite and _exceptions(suite + small + harder),
+        "infer_real": store.rows("real") and _real(store.rows("real")),
+        "infer_ablation": store.rows(f"ablation{len(ABLATIONS)}") and _ablation(store),
+        "infer_timing": store.rows("timing") and _timing(store.rows("timing")),
+    }
+    publish({name: table for name, table in tables.items() if table}, quick)
