@@ -6,6 +6,7 @@ import pickle
 import struct
 import tracemalloc
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -225,6 +226,23 @@ def test_each_fault_is_named(path, good, kind, name, row, value, cause):
     header, arrays = unpack(good[kind])
     arrays[name][row] = value
     assert_refused(path, pack(header, arrays), cause)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("log_weights", lambda x: x + 1, "not a weighted sample"),
+        ("points", lambda x: x * math.nan, "not a weighted sample"),
+        ("points", lambda x: x[1:], "'log_weights' has the wrong type or shape"),
+        ("numbers", lambda x: x[1:], "'numbers' has the wrong type or shape"),
+        ("approximation/axes", lambda x: x[1:], "tree is malformed"),
+    ],
+)
+def test_each_fault_of_a_posterior_is_named(path, name, change, cause):
+    saved = Path(__file__).parent / "version_1" / "posterior.defer"
+    header, arrays = unpack(saved.read_bytes())
+    arrays[name] = change(arrays[name])
+    assert_refused(path, pack_with_new_layout(header, arrays), cause)
 
 
 def test_a_claim_beyond_the_file_allocates_nothing(path, good):

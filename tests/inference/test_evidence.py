@@ -65,6 +65,7 @@ def test_eight_schools():
     assert_allclose(posterior.mean()[:2], list(problem.mean.values()), atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
 def test_the_error_bar_is_neither_too_small_nor_far_too_large():
     scores = []
     for seed in range(16):
