@@ -22,6 +22,7 @@ HARDER = (
     "twin_bananas4",
     "wave4",
     "flat8",
+    "blade4",
     "modes5",
     "cauchy3",
     "simplex5",
@@ -108,6 +109,12 @@ def flat(n_dim: int, rng: np.random.Generator) -> Made:
     return lambda x: normal((x[:, :3] - centre) @ turn, 0, np.array([1e-4, 3e-3, 0.04])), 0.0
 
 
+def blade(n_dim: int, rng: np.random.Generator) -> Made:
+    """Only differences of pairs of axes are known, to 1e-5: ridges that run into the faces."""
+    gaps = rng.uniform(0.05, 0.4, n_dim // 2)
+    return lambda x: normal(x[:, 0::2] - x[:, 1::2], gaps, 1e-5), float(np.log1p(-gaps).sum())
+
+
 def modes(n_dim: int, rng: np.random.Generator) -> Made:
     """Twelve tilted normals of unequal mass and size."""
     centres, masses = rng.uniform(0.15, 0.85, (12, n_dim)), rng.uniform(0.1, 1, 12)
@@ -141,7 +148,7 @@ FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, modes, cauchy, simplex),
+        *(wave, flat, blade, modes, cauchy, simplex),
     )
 }
 

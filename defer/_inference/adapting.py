@@ -126,6 +126,8 @@ class Adaptation(Stored):
         size = max(FINE_FIT_POINTS if stands else ROUGH_FIT_POINTS, 2 * self.round_size)
         target = thinned_target(self.pool, beta, fit.log_density(self.pool.points), size, rng)
         match = self._best_of_rivals(Match(fit, target).stepped(2), beta, rng)
+        if not math.isfinite(match.misfit * target.effective_size):
+            raise np.linalg.LinAlgError("the likelihood's range is beyond the fit's")
 
         fine_misfit = FINE_MISFIT * math.pow(fit.mixture.n_dim, 1.5)
         if stands and match.misfit < fine_misfit and self.efficiency > FAIR_EFFICIENCY:

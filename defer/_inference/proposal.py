@@ -64,7 +64,7 @@ def least_variance(safe: Proposal, safe_share: float, pool: Pool) -> Proposal:
     if not pool.has_mass:
         return safe
     log_weights = pool.log_weights()
-    rows = np.flatnonzero(log_weights > log_weights.max() - 25)
+    rows = np.flatnonzero(log_weights >= log_weights.max() - 25)
     rows = rows[:: len(rows) // MAX_TRIAL_POINTS + 1]
     log_parts = safe.log_parts(pool.points.take(rows))
     log_scale = log_parts.max(axis=0)

@@ -22,7 +22,9 @@ from .bending import Bend
 from .stored import Stored
 
 OPEN_SLOPE = 1 / math.sqrt(2 * math.pi)
-KNEE_SCORE = 2.0
+# A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
+# 2e-4 of the prior lies there. Saved mixtures are in these coordinates.
+KNEE_SCORE = 3.5
 KNEE = 0.5 * math.erf(KNEE_SCORE / math.sqrt(2))
 KNEE_SLOPE = OPEN_SLOPE * math.exp(-0.5 * KNEE_SCORE**2)
 # The standard deviation of the prior on an open axis; on a flat one it is a little less.

@@ -41,7 +41,7 @@ def test_the_suite(name, max_evals, limit):
     assert_allclose(posterior.std(), problem.std, rtol=0.05)
 
 
-@pytest.mark.parametrize("name", ["funnel5", "needle3", "corner6", "edge4", "flat8"])
+@pytest.mark.parametrize("name", ["funnel5", "needle3", "corner6", "edge4", "flat8", "blade4"])
 def test_families_outside_the_suite(name):
     problem = make_harder_problem(name)
     posterior = fit(problem, 20_000)
@@ -78,6 +78,11 @@ def test_the_error_bar_is_neither_too_small_nor_far_too_large():
 def test_a_constant_likelihood_is_its_own_evidence():
     posterior = defer.infer(lambda x: -3.0, [(0, 2), (5, 9)], max_evals=2000, rng=0)
     assert posterior.log_z == pytest.approx(-3, abs=posterior.log_z_err)
+
+
+def test_a_likelihood_beyond_any_fit_ends_flagged():
+    with pytest.warns(defer.ReliabilityWarning):
+        defer.infer(lambda x: 1e300 * x[:, 0], [(0, 1)] * 2, max_evals=2000, vectorized=True, rng=1)
 
 
 def test_tol_ends_the_run_well_within_its_budget():
