@@ -31,6 +31,7 @@ COLOURS = {
 }
 DASHED = ("nautilus-discard", "dynesty-static", "grid", "rejection")
 N_BINS = 24
+SHORTEST_TIME = 0.02  # seconds; under a CPU limit, the CPU clock ticks only every few milliseconds
 
 
 def _label(method: str) -> str:
@@ -44,10 +45,12 @@ def _curve(axes: Any, scores: Scores, method: str, problem: str, column: str) ->
         if score := scores.within(method, problem, budget):
             values = absolute(score.answers, column)
             if column == "own_seconds":
+                if np.median(values) < SHORTEST_TIME:
+                    continue
                 values *= 1e6 / np.array([max(row["n_evals"], 1) for row in score.answers])
             n_evals.append(score.n_evals)
-            # A run with no answer goes off the top of the plot.
-            quartiles.append(np.quantile(np.minimum(values, 1e9), [0.25, 0.5, 0.75]))
+            # A run with no answer goes off the top of the plot, and an exact one off the bottom.
+            quartiles.append(np.quantile(values.clip(1e-12, 1e9), [0.25, 0.5, 0.75]))
     if n_evals:
         low, median, high = np.transpose(quartiles)
         colour, style = COLOURS[method], ".--" if method in DASHED else ".-"
@@ -70,8 +73,10 @@ def error_curves(scores: Scores, methods: Sequence[str], problems: Sequence[str]
         for axes, problem in zip(grid[row], problems, strict=True):
             for method in methods:
                 _curve(axes, scores, method, problem, column)
-            axes.set(ylim=(1e-5, 1e2), **({"xlabel": "evaluations"} if row else {"title": problem}))
+            axes.set(xlim=(700, 1.3e6), ylim=(1e-5, 1e3))
+            axes.set(**({"xlabel": "evaluations"} if row else {"title": problem}))
             axes.grid(alpha=0.25)
+            axes.minorticks_off()  # laying them out takes most of the drawing time
     _legend(figure, loc="outside lower center", ncols=len(problems) + 2)
     return figure
 

@@ -40,7 +40,7 @@ def _number(value: float) -> str:
 
 
 def _count(n_evals: float) -> str:
-    return f"{n_evals / 1000:.0f}k"
+    return f"{n_evals / 1000:,.0f}k"
 
 
 def _span(values: Sequence[int]) -> str:
@@ -133,6 +133,7 @@ def coverage_and_time(scores: Scores, budget: int) -> str:
             [
                 LABELS[method],
                 runs[0]["version"],
+                str(len(scored)),
                 _span([len(score.answers) for score in scored]),
                 f"{covered} of {len(barred)} ({covered / len(barred):.0%})" if barred else "no bar",
                 _number(float(np.median([row["error_bar"] for row in barred]))) if barred else "",
@@ -140,7 +141,7 @@ def coverage_and_time(scores: Scores, budget: int) -> str:
                 f"{_number(min(micros))} to {_number(max(micros))}",
             ]
         )
-    header = ["Method", "Version", "Seeds", "Within two error bars", "Median error bar"]
+    header = ["Method", "Version", "Problems", "Seeds", "Within two error bars", "Median error bar"]
     return markdown([*header, "Own µs an evaluation", "Range"], lines)
 
 
@@ -173,6 +174,10 @@ def _by_method(rows: list[Row]) -> dict[str, list[Row]]:
     return {method: runs for method, runs in groups.items() if runs}
 
 
+def _n_flagged(runs: list[Row]) -> int:
+    return sum(run["status"] == "unreliable" for run in runs)
+
+
 def forecast(rows: list[Row]) -> str:
     """Tabulate the airline forecast: medians over the seeds, with their ranges."""
 
@@ -186,7 +191,7 @@ def forecast(rows: list[Row]) -> str:
     lines = [
         [
             LABELS[method] + "†" * any(run["status"] == "time limit" for run in runs),
-            str(len(runs)),
+            str(len(runs)) + (f" ({n} flagged)" if (n := _n_flagged(runs)) else ""),
             _count(float(np.median([run["n_evals"] for run in runs]))),
             *(cell(runs, column) for column in columns),
         ]
@@ -205,7 +210,9 @@ def merger(rows: list[Row], distances: dict[str, tuple[float, float]]) -> str:
             evidence += f" ± {run['error_bar']:.3f}"
         distance = distances.get(method.removesuffix("-discard"))
         cells = [f"{value:.1%}" for value in distance] if distance else ["", ""]
-        lines.append([LABELS[method], f"{run['n_evals']:,}", evidence, *cells])
+        label = LABELS[method] + "†" * (run["status"] == "time limit")
+        label += " (flagged)" * _n_flagged([run])
+        lines.append([label, f"{run['n_evals']:,}", evidence, *cells])
     header = ["Method", "Evaluations", "log Bayes factor", "Total variation", "Mass missed"]
     return markdown(header, lines)
 

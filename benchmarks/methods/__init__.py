@@ -34,15 +34,15 @@ class Method:
 
 
 METHODS = {
-    "infer": Method("ours.infer", "defer-density", n_seeds=10),
-    "approximate": Method("ours.approximate", "defer-density", n_seeds=10),
+    "infer": Method("ours.infer", "defer-density", n_seeds=3),
+    "approximate": Method("ours.approximate", "defer-density", n_seeds=5),
     "nautilus": Method("nautilus_peer.run", "nautilus-sampler", cpu_limit=240, stops_itself=True),
     "dynesty-static": Method("dynesty_peer.static", "dynesty", cpu_limit=120, stops_itself=True),
     "dynesty-evidence": Method("dynesty_peer.evidence_mode", "dynesty", cpu_limit=120),
     "dynesty-posterior": Method("dynesty_peer.posterior_mode", "dynesty", cpu_limit=120),
     "ultranest": Method("ultranest_peer.run", "ultranest", stops_itself=True),
-    "vegas": Method("vegas_peer.run", "vegas", n_seeds=10),
-    "cubature": Method("baselines.cubature", "scipy", n_seeds=10, max_dim=5),
+    "vegas": Method("vegas_peer.run", "vegas", n_seeds=5),
+    "cubature": Method("baselines.cubature", "scipy", n_seeds=5, max_dim=5),
     "deference": Method("deference_peer.default", "deference", cpu_limit=150),
     "deference-explore": Method("deference_peer.exploring", "deference", cpu_limit=150),
     "grid": Method("baselines.grid", "numpy", n_seeds=10),

@@ -15,7 +15,7 @@ from methods import METHODS
 from quadrature import Array
 from store import Row, Store
 
-BUDGET, QUICK_BUDGET, CPU_LIMIT, N_DRAWS = 200_000, 2_000, 3_600, 20_000
+BUDGET, QUICK_BUDGET, CPU_LIMIT, N_DRAWS = 200_000, 2_000, 1_200, 20_000
 DEFAULT_SAMPLERS = ("infer", "approximate", "nautilus")
 SAMPLERS = (*DEFAULT_SAMPLERS, "dynesty-posterior", "ultranest", "ptmcmc", "zeus")
 

@@ -3,7 +3,8 @@
 With `--quick`, tables are only printed and pictures go to `benchmarks/quick/`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,10 +17,18 @@ from scores import Scores
 from store import Store, results_folder
 from studies import criteria, suite
 
-Parts = Iterator[tuple[str, str | Figure]]
+# A part is a table, or a function that draws a picture.
+Parts = Iterator[tuple[str, str | Callable[[], Figure]]]
 
 PAPER_PROBLEMS = ("student_t2", "student_t4", "student_t10", "mixture4", "canoe5", "cigar10")
-PAPER_METHODS = ("approximate", "dynesty-evidence", "dynesty-posterior", "grid", "rejection")
+PAPER_METHODS = (
+    "approximate",
+    "dynesty-static",
+    "dynesty-evidence",
+    "dynesty-posterior",
+    "grid",
+    "rejection",
+)
 TODAYS_METHODS = ("infer", "nautilus", "nautilus-discard", "dynesty-static", "ultranest", "vegas")
 
 
@@ -35,17 +44,21 @@ def _suite(quick: bool) -> Parts:
         yield "headline_comparison", tables.headline(matches)
     yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
     yield "coverage_and_time", tables.coverage_and_time(scores, budget)
-    yield "paper", tables.side_by_side(scores, PAPER_METHODS, PAPER_PROBLEMS, budgets[2::2])
-    yield "paper_errors", figures.error_curves(scores, PAPER_METHODS, PAPER_PROBLEMS)
-    yield "peer_errors", figures.error_curves(scores, TODAYS_METHODS, PAPER_PROBLEMS)
-    yield "decision_time", figures.decision_time(scores, "student_t2" if quick else "student_t10")
+    methods = [method for method in PAPER_METHODS if method in scores.methods]
+    yield "paper", tables.side_by_side(scores, methods, PAPER_PROBLEMS, budgets[2::2])
+    yield "paper_errors", partial(figures.error_curves, scores, PAPER_METHODS, PAPER_PROBLEMS)
+    yield "peer_errors", partial(figures.error_curves, scores, TODAYS_METHODS, PAPER_PROBLEMS)
+    # The ablation follows `approximate` ten times as far as the suite does.
+    longer = [row | {"method": "approximate"} for row in Store("criteria", quick).rows("CR1-3")]
+    timed = Scores([row for row in rows if row["method"] != "approximate"] + longer)
+    yield "decision_time", partial(figures.decision_time, timed, "mixture4")
 
 
 def _criteria(quick: bool) -> Parts:
     if rows := Store("criteria", quick).rows():
         scores, variants, problems = Scores(rows), list(criteria.VARIANTS), criteria.PROBLEMS
         yield "criteria", tables.side_by_side(scores, variants, problems, criteria.BUDGETS[4::2])
-        yield "criteria_errors", figures.error_curves(scores, variants, problems)
+        yield "criteria_errors", partial(figures.error_curves, scores, variants, problems)
 
 
 def _modes(quick: bool) -> Parts:
@@ -59,7 +72,7 @@ def _forecast(quick: bool) -> Parts:
         example = examples.load("spectral_mixture")
         model = example.SpectralMixture(*example.load_series())
         yield "forecast", tables.forecast(rows)
-        yield "forecasts", figures.forecasts(model, store.arrays())
+        yield "forecasts", partial(figures.forecasts, model, store.arrays())
 
 
 def _merger(study: str, quick: bool) -> Parts:
@@ -77,7 +90,7 @@ def _merger(study: str, quick: bool) -> Parts:
             missed = (reference * (histograms[name] < reference / 4)).sum(axis=(1, 2))
             distances[name] = float(variation.max()), float(missed.max())
     yield study, tables.merger(store.rows(), distances)
-    yield f"{study}_marginals", figures.pair_marginals(histograms, names, ranges)
+    yield f"{study}_marginals", partial(figures.pair_marginals, histograms, names, ranges)
 
 
 def all_parts(quick: bool) -> Parts:
@@ -99,6 +112,6 @@ def main(quick: bool) -> None:
         if isinstance(part, str):
             texts[name] = part
         else:
-            part.savefig(images / f"{name}.png", dpi=90)
+            part().savefig(images / f"{name}.png", dpi=90)
             print(f"drew {images / name}.png")
     pages.publish(texts, quick)
