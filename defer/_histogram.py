@@ -26,7 +26,7 @@ def histogram_tree(points: Floats, weights: Floats, support: Floats, log_z: floa
     lower = np.maximum(points.min(axis=0) - 0.05 * std, support[:, 0])
     upper = np.minimum(points.max(axis=0) + 0.05 * std, support[:, 1])
     # The number of cells that balances a histogram's noise against its coarseness.
-    heaviest = 0.25 * n_eff ** (-n_dim / (n_dim + 2))
+    heaviest = n_eff ** (-n_dim / (n_dim + 2))
 
     axes, values = [], []
     waiting = [(lower, upper, np.arange(len(points)))]

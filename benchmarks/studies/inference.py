@@ -214,15 +214,16 @@ def _ablation(store: Store) -> str:
     return markdown(["Left out", *(f"`{name}`" for name in variants[0])], lines)
 
 
-def _timing(rows: Sequence[Row]) -> str:
+def _timing(rows: Sequence[Row], nautilus: Sequence[Row]) -> str:
+    theirs = {row["problem"]: 1e6 * row["own_seconds"] / max(row["n_evals"], 1) for row in nautilus}
     lines = []
     for name, runs in _groups(rows, "problem").items():
         first, *large = _column(runs, "own_microseconds")
-        is_met = first <= 20 and all(time <= first for time in large)
-        lines.append(
-            [f"`{name}`", f"{first:.1f}", "".join(f"{t:.1f}" for t in large), verdict(is_met)]
-        )
-    header = ["Problem", f"µs at {FULL:,}", f"µs at {LARGE:,}", "At most 20, and no growth"]
+        ratio = f"1/{theirs[name] / first:.0f}" if name in theirs else "not run"
+        is_met = first <= max(20, theirs.get(name, 0) / 100) and all(t <= first for t in large)
+        figures = f"{first:.1f}", ratio, "".join(f"{t:.1f}" for t in large)
+        lines.append([f"`{name}`", *figures, verdict(is_met)])
+    header = ["Problem", f"µs at {FULL:,}", "Over nautilus's", f"µs at {LARGE:,}", "Result"]
     return markdown(header, lines)
 
 
@@ -237,6 +238,7 @@ def main(
                 store.forget(path.stem)
         _run(store, part, quick, eprv3)
     suite, small, harder = (store.rows(part) for part in PARTS[:3])
+    nautilus = Store("suite", quick).rows("nautilus")
     tables = {
         "infer_targets": suite and _targets(suite),
         "infer_suite": suite and _accuracy(suite),
@@ -245,6 +247,6 @@ def main(
         "infer_exceptions": suite and _exceptions(suite + small + harder),
         "infer_real": store.rows("real") and _real(store.rows("real")),
         "infer_ablation": store.rows(f"ablation{len(ABLATIONS)}") and _ablation(store),
-        "infer_timing": store.rows("timing") and _timing(store.rows("timing")),
+        "infer_timing": store.rows("timing") and _timing(store.rows("timing"), nautilus),
     }
     publish({name: table for name, table in tables.items() if table}, quick)

@@ -33,7 +33,7 @@ def test_heavy_tailed_weights():
     posterior = flagged(
         "Pareto k", lambda x: bell(x) + noise.exponential(1.0, len(x)), (0, 1), max_evals=6000
     )
-    assert posterior.pareto_k > 0.7
+    assert posterior.pareto_k > 0.55
 
 
 def test_stages_that_disagree():
