@@ -23,6 +23,7 @@ HARDER = (
     "wave4",
     "flat8",
     "blade4",
+    "angles6",
     "modes5",
     "cauchy3",
     "simplex5",
@@ -115,6 +116,13 @@ def blade(n_dim: int, rng: np.random.Generator) -> Made:
     return lambda x: normal(x[:, 0::2] - x[:, 1::2], gaps, 1e-5), float(np.log1p(-gaps).sum())
 
 
+def angles(n_dim: int, rng: np.random.Generator) -> Made:
+    """A narrow normal on periodic axes, two of whose faces cut small pieces off it."""
+    centre = rng.uniform(0.2, 0.8, n_dim)
+    centre[:2] = rng.uniform(0.01, 0.02, 2)
+    return lambda x: normal((x - centre + 0.5) % 1, 0.5, 0.01), 0.0
+
+
 def modes(n_dim: int, rng: np.random.Generator) -> Made:
     """Twelve tilted normals of unequal mass and size."""
     centres, masses = rng.uniform(0.15, 0.85, (12, n_dim)), rng.uniform(0.1, 1, 12)
@@ -148,7 +156,7 @@ FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, blade, modes, cauchy, simplex),
+        *(wave, flat, blade, angles, modes, cauchy, simplex),
     )
 }
 

@@ -1,6 +1,6 @@
 """The accuracy, error bar and own time of `infer`, and what each of its parts adds.
 
-It takes about half an hour of one core, and can be stopped and started again.
+It takes about 20 minutes of one core, and can be stopped and started again.
 """
 
 import argparse
@@ -49,9 +49,10 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
         return [(name, b, seed) for seed, name, b in product(range(n), names, budgets)]
 
     if part in ("suite", "small"):
-        _fill(store, part, synthetic_run, cases(SUITE, SMALL if part == "small" else [FULL], 20))
+        owed = cases(SUITE, SMALL, 8) if part == "small" else cases(SUITE, [FULL], 20)
+        _fill(store, part, synthetic_run, owed)
     elif part == "harder":
-        _fill(store, part, synthetic_run, cases(HARDER + SHIFTED, [FULL], 4))
+        _fill(store, part, synthetic_run, cases(HARDER + SHIFTED, [FULL], 2))
     elif part == "real":
         problems = [eight_schools(), airline()]
         problems += [eprv3(eprv3_path, planet=has) for has in (True, False) if eprv3_path]
@@ -61,7 +62,7 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
     elif part == "ablation":
         for index, without in enumerate(("nothing", *ABLATIONS)):
             run = partial(synthetic_run, without=without)
-            _fill(store, f"ablation{index}", run, cases(ABLATED, [FULL // 2], 3))
+            _fill(store, f"ablation{index}", run, cases(ABLATED, [FULL // 2], 2))
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
         owed = cases(SUITE, [FULL], 1) + cases(TIMED_AT_LARGE, [LARGE], 1)

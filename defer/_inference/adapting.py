@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from .._core.mixture import nearest_components
 from .._typing import Floats
 from .annealing import WARM_BETA, next_beta
 from .fitting import Fit, Match
@@ -109,9 +108,7 @@ class Adaptation(Stored):
         # A draw lies about D / 2 below its mode, and twice that while the target is warm.
         least = self.seeds.modes.values.max(initial=-math.inf) - len(warp)
         rows = np.argsort(-values, kind="stable")[: min((values > least).sum(), ROUGH_FIT_POINTS)]
-        fitted, _ = pool.points.take(rows).warped(mixture.warp)
-        nearest = nearest_components(fitted, mixture.means, mixture.whitening)
-        components, firsts = np.unique(nearest, return_index=True)
+        components, firsts = np.unique(mixture.nearest(pool.points.take(rows)), return_index=True)
         scales = 0.3 * mixture.take(components).rewarped(warp).scales
         return Sites(coordinates[:, rows[firsts]].T, values[rows[firsts]], scales)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.mixture import nearest_components
 from .._typing import Floats
 from .climbing import Climb
 from .measuring import Measurement
@@ -104,8 +103,7 @@ def has_modes_found_by_luck(climb: Climb, mixture: Mixture) -> bool:
         return False
     islands = mixture.islands()
     is_heavy = np.bincount(islands, mixture.weights) > LEAST_MODE_MASS
-    ends, _ = Points.from_warped(climb.ends.T, climb.warp).warped(mixture.warp)
-    reached = islands[nearest_components(ends, mixture.means, mixture.whitening)]
+    reached = islands[mixture.nearest(Points.from_warped(climb.ends.T, climb.warp))]
     visits = np.bincount(reached, minlength=len(is_heavy))
     return bool(is_heavy.sum() > 1 and visits[is_heavy].min() <= 1)
 

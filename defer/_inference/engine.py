@@ -19,7 +19,7 @@ from .prior import Prior
 from .reach import Reach
 from .sobol import SobolSequences
 from .space import Points, Warp
-from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, State
+from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, PROBE, State
 from .stored import Stored, from_record, to_record
 from .weights import log_sum
 
@@ -72,7 +72,7 @@ class Inference:
 
     @property
     def stage(self) -> str:
-        if self.state.stage == CLIMB:
+        if self.state.stage in (CLIMB, PROBE):
             return ADAPT if self.state.is_adapting else EXPLORE
         return self.state.stage
 
@@ -155,6 +155,9 @@ class Inference:
             assert state.climb is not None
             points = None if state.climb.is_finished else state.climb.points()
             return points if points and n_evals + len(points) <= state.climbing_end() else None
+        if state.stage == PROBE:
+            assert state.probes is not None
+            return Points.from_warped(state.probes.centres.T, state.warp)
         if state.stage == ADAPT:
             assert state.adaptation is not None
             if state.adaptation.is_finished:
@@ -215,6 +218,8 @@ class Inference:
             return replace(
                 state, climb=state.climb.absorb(points, step.values, n_left, self._rng(3))
             )
+        if state.stage == PROBE:
+            return state.after_probing(step.values)
         if state.stage == ADAPT:
             assert state.adaptation is not None
             adaptation = state.adaptation.absorb(points, step.values, self._rng(2))

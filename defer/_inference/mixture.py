@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv, ndtri
 
-from .._core.mixture import mixture_sums
+from .._core.mixture import mixture_sums, nearest_components
 from .._typing import Floats
 from .space import Points, Warp
 from .stored import Stored
@@ -75,6 +75,10 @@ class Mixture(Stored):
             normals *= np.sqrt(half_dof / gammaincinv(half_dof, spare))[:, None]
         offsets = np.einsum("nij,nj->ni", self.scales[components], normals)
         return Points.from_warped((self.means[components] + offsets).T, self.warp)
+
+    def nearest(self, points: Points) -> NDArray[np.intp]:
+        """By point, the component at the least whitened distance."""
+        return nearest_components(points.warped(self.warp)[0], self.means, self.whitening)
 
     def islands(self) -> NDArray[np.intp]:
         """By component, a label shared with all that it touches, however indirectly."""

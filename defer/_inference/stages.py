@@ -18,14 +18,15 @@ from .climbing import Climb
 from .fitting import Fit
 from .growing import max_components
 from .measuring import N_SEQUENCES, Measurement
-from .modes import outline_of, peak_sites
+from .modes import Sites, outline_of, peak_sites
 from .pool import Pool
 from .reach import Reach
 from .seeds import Seeds
 from .space import Points, Warp
 from .stored import Stored
+from .wrapping import high_sites, wrapped_sites
 
-EXPLORE, CLIMB, ADAPT, MEASURE = "explore", "climb", "adapt", "measure"
+EXPLORE, CLIMB, ADAPT, PROBE, MEASURE = "explore", "climb", "adapt", "probe", "measure"
 
 EXPLORE_SHARE = 0.1
 # Climbing has a fixed cost for each mode, so it gets more of a small budget.
@@ -53,6 +54,7 @@ class State(Stored):
     warp: Warp  # of the modes
     reach: Reach
     climb: Climb | None = None
+    probes: Sites | None = None
     adaptation: Adaptation | None = None
     measurement: Measurement | None = None
 
@@ -98,22 +100,38 @@ class State(Stored):
         return self.adaptation is not None and not self.adaptation.is_finished
 
     def after_round(self, n_evals: int) -> Self:
-        """Measuring from a very poor fit is a waste, so spend some of its share on the fit."""
-        adaptation, n_pass = self.adaptation, self.pass_end - self.pass_start
-        assert adaptation is not None and self.climb is not None
-        if adaptation.is_finished or adaptation.efficiency > VERY_POOR_EFFICIENCY:
+        """Spend some of the measuring on a very poor fit, or on looking across a face."""
+        adaptation, climb = self.adaptation, self.climb
+        assert adaptation is not None and climb is not None
+        if adaptation.is_finished or not adaptation.pool.has_mass:
             return self
+        n_pass = self.pass_end - self.pass_start
         n_rounds_left = adaptation.n_rounds - adaptation.n_rounds_done
         n_spare = self.pass_end - n_evals - n_rounds_left * adaptation.round_size
         n_spare -= max(int(LEAST_MEASURING_SHARE * n_pass), LEAST_SAMPLING_EVALS)
-        if n_rounds_left == 1 and n_spare >= adaptation.round_size:
+        is_very_poor = adaptation.efficiency <= VERY_POOR_EFFICIENCY
+        if is_very_poor and n_rounds_left == 1 and n_spare >= adaptation.round_size:
             return replace(self, adaptation=replace(adaptation, n_rounds=adaptation.n_rounds + 1))
+
         n_climbing = int(RECLIMB_SHARE * n_pass)
-        is_due = adaptation.beta >= WARM_BETA and adaptation.n_rounds_done % RECLIMB_PERIOD == 0
-        if is_due and n_spare >= n_climbing and len(sites := adaptation.promising_sites()):
-            climb = self.climb.resumed(sites)
+        if adaptation.beta < WARM_BETA or n_spare < n_climbing:
+            return self
+        is_due = is_very_poor and adaptation.n_rounds_done % RECLIMB_PERIOD == 0
+        if is_due and len(sites := adaptation.promising_sites()):
+            climb = climb.resumed(sites)
             return replace(self, stage=CLIMB, stage_end=n_evals + n_climbing, climb=climb)
+        if adaptation.n_rounds_done % 2 == 1:
+            probes = wrapped_sites(adaptation.pool, adaptation.fit, self.warp)
+            if 0 < len(probes) <= n_climbing:
+                return replace(self, stage=PROBE, probes=probes)
         return self
+
+    def after_probing(self, log_likelihoods: Floats) -> Self:
+        assert self.probes is not None and self.climb is not None
+        found = high_sites(self.probes, log_likelihoods, self.climb.all_modes(), self.warp)
+        climb = replace(self.climb, modes=self.climb.modes.joined(found))
+        state = replace(self, stage=ADAPT, climb=climb, probes=None)
+        return state.adapting_again() if len(found) else state
 
     def adapting_again(self) -> Self:
         assert self.adaptation is not None and self.climb is not None

@@ -41,7 +41,9 @@ def test_the_suite(name, max_evals, limit):
     assert_allclose(posterior.std(), problem.std, rtol=0.05)
 
 
-@pytest.mark.parametrize("name", ["funnel5", "needle3", "corner6", "edge4", "flat8", "blade4"])
+@pytest.mark.parametrize(
+    "name", ["funnel5", "needle3", "corner6", "edge4", "flat8", "blade4", "angles3"]
+)
 def test_families_outside_the_suite(name):
     problem = make_harder_problem(name)
     posterior = fit(problem, 20_000)
