@@ -9,14 +9,19 @@ from entry_points import RUNNERS, approximate, bits, lenient
 from user_functions import BOX, Fatal, Heavy, peak
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
 
 
 @pytest.fixture(scope="module")
 def client():
     # `inproc://`, or no host, would have Dask look for this machine's outside address.
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp",
+        # Even with no dashboard it serves HTTP, by default on a port that another cluster may hold.
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
