@@ -67,19 +67,18 @@ def timed(method: str, spend: Callable[[], object], **options: Any) -> tuple[flo
 
 
 def _speed_of(method: str, scale: float, path: Path) -> list[tuple[str, str, str, str]]:
-    def own_time(max_evals: int) -> float:
-        """It needs no slow function."""
-        return timed(method, lambda: None, max_evals=max_evals, batch_size=256)[1]
+    def in_series(spend: Callable[[], object], n: int, **options: Any) -> tuple[float, float]:
+        return timed(method, spend, max_evals=n, batch_size=256, **options)
 
     n_saving, n_pooled, n_wide = (int(scale * n) for n in (12_000, 28_000, 64_000))
-    own_time(2000)  # to import all that the method needs
-    saving, own_saving = timed(
-        method, one_millisecond, max_evals=n_saving, batch_size=256, checkpoint=path
-    )
-    in_function = saving - own_saving
-    cost = saving / (in_function + own_time(n_saving)) - 1
+    in_series(lambda: None, 2000)  # to import all that the method needs
+    plain, own_plain = in_series(one_millisecond, n_saving)
+    _, own_saving = in_series(one_millisecond, n_saving, checkpoint=path)
+    # Only the times outside the function are compared: its own drifts by more than the cost.
+    cost = (own_saving - own_plain) / plain
 
-    serial = in_function + own_time(n_pooled)
+    # A free function leaves the caches warm, so this errs toward a lower speed-up.
+    serial = plain - own_plain + in_series(lambda: None, n_pooled)[1]
     pooled, _ = timed(method, one_millisecond, max_evals=n_pooled, batch_size=256, workers=2)
     wide, _ = timed(method, lambda: time.sleep(0.02), max_evals=n_wide, batch_size=1024, workers=32)
     speed_up, efficiency = serial / pooled, 0.02 / (32 * wide)

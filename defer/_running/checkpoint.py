@@ -20,6 +20,8 @@ from .probes import Probes
 # The gap between writes is this many times the length of one, within these limits.
 GAP_PER_WRITE = 200
 GAP_SECONDS = (5.0, 30.0)
+# Probes are picked from this many new values at once: it costs about as much as from one.
+MAX_UNSIFTED = 1024
 
 OTHER_HINTS = "it was started with other hints"
 OTHER_SEED = "it was started from another seed (rng=None accepts any)"
@@ -32,7 +34,9 @@ class Checkpoint:
 
     def __init__(self, path: str, job: Job) -> None:
         self._path, self._job = path, job
-        self.probes = Probes(*job._known_values())
+        self._probes = Probes(*job._known_values())
+        self._unsifted: list[tuple[Floats, Floats]] = []
+        self._n_unsifted = 0
         self.due = perf_counter() + GAP_SECONDS[0]
         self._n_saved = 0
         self._has_warned = False
@@ -53,16 +57,24 @@ class Checkpoint:
             )
         n_saved = saved._engine.n_evals
         if n_saved >= self._job._engine.n_evals:
-            self.probes, self._n_saved = probes, n_saved
+            self._probes, self._n_saved = probes, n_saved
         if n_saved > self._job._engine.n_evals:
             self._job._adopt(saved)
             logger.info("resumed from %s at %d evaluations", self._path, n_saved)
+
+    def notice(self, points: Floats, values: Floats) -> None:
+        """Take in new values, of which NaN are not evaluated."""
+        self._unsifted.append((points, values))
+        self._n_unsifted += len(values)
+        if self._n_unsifted >= MAX_UNSIFTED:
+            self._sift()
 
     def save(self) -> None:
         """A failure is only a warning: the run is still worth finishing, and the disk may clear."""
         started, n_evals = perf_counter(), self._job._engine.n_evals
         if n_evals > self._n_saved:
-            arrays = {"points": self.probes.points, "values": self.probes.values}
+            self._sift()
+            arrays = {"points": self._probes.points, "values": self._probes.values}
             record = self._job._to_record().with_part("probes", Record("probes", {}, arrays))
             try:
                 write_file(self._path, record)
@@ -73,6 +85,11 @@ class Checkpoint:
                 logger.debug("saved %d evaluations to %s", n_evals, self._path)
         now = perf_counter()
         self.due = now + min(max(GAP_PER_WRITE * (now - started), GAP_SECONDS[0]), GAP_SECONDS[1])
+
+    def _sift(self) -> None:
+        if self._unsifted:
+            self._probes.notice(*map(np.concatenate, zip(*self._unsifted, strict=True)))
+            self._unsifted, self._n_unsifted = [], 0
 
     def _report(self, error: OSError) -> None:
         if not self._has_warned:

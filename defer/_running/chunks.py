@@ -10,10 +10,9 @@ from typing import NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
-from scipy import LowLevelCallable
 
 from .._typing import Floats, LogDensity
-from .function import as_function
+from .function import as_function, is_compiled
 
 NO_CHUNK = -1  # the key of an error of the pool as a whole
 
@@ -71,7 +70,7 @@ class Work:
         return Outcome(key, values, perf_counter() - started, function.n_invalid, failure)
 
     def pickled(self) -> bytes:
-        if isinstance(self.log_density, LowLevelCallable):
+        if is_compiled(self.log_density):
             raise TypeError(
                 "a LowLevelCallable cannot be sent to another process: "
                 "give workers a number, which runs it in threads"

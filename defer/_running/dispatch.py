@@ -21,6 +21,8 @@ TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
 # Chunks are short, since an interrupt loses those under way.
 CHUNK_SECONDS = 0.25
 MAX_CHUNK_EVALS = 2048
+# A round gives each worker one chunk, and takes this share of the points that a step has left.
+ROUND_SHARE = 2 / 3
 GRACE_SECONDS = 1.0  # for the other chunks to finish, after one has failed
 
 logger = logging.getLogger("defer")
@@ -56,6 +58,7 @@ class Dispatcher:
         self._waiting: deque[range] = deque()
         self._running: dict[int, range] = {}  # by first row
         self._suspects: set[int] = set()  # rows that were with a worker when it died
+        self._round: list[int] = []  # the sizes of the chunks that it has yet to send
         self._points = self._values = np.empty(0)
         self._error: BaseException | None = None
 
@@ -68,6 +71,7 @@ class Dispatcher:
         self._points, self._values = points, np.full(len(points), np.nan)
         self._waiting = deque([range(len(points))] if len(points) else [])
         self._suspects.clear()
+        self._round.clear()
         return self._values
 
     def work(self) -> None:
@@ -100,21 +104,23 @@ class Dispatcher:
     def _feed(self, pool: Pool) -> None:
         while self._waiting and len(self._running) < pool.capacity:
             rows = self._waiting.popleft()
-            n = 1 if rows.start in self._suspects else self._chunk_size(pool, len(rows))
+            n = 1 if rows.start in self._suspects else self._next_chunk_size(pool, len(rows))
             if n < len(rows):
                 self._waiting.appendleft(rows[n:])
             rows = self._running[rows.start] = rows[:n]
             pool.submit(rows.start, self._points[rows.start : rows.stop])
 
-    def _chunk_size(self, pool: Pool, n_left: int) -> int:
+    def _next_chunk_size(self, pool: Pool, n_left: int) -> int:
         share = math.ceil(len(self._points) / pool.size)
         if self._takes_batches:
             in_time = 0 if self._cost is None else int(BATCH_SECONDS / self._cost)
             return min(share, max(in_time, MIN_BATCH_EVALS))
         if self._cost is None:
             return 1
-        # Chunks shrink toward the end of a step, so that the workers finish it together,
-        wanted = min(math.ceil(n_left / (2 * pool.size)), int(CHUNK_SECONDS / self._cost))
+        # Chunks shrink from round to round, so that the workers finish a step together,
+        if not self._round:
+            self._round = [math.ceil(ROUND_SHARE * n_left / pool.size)] * pool.size
+        wanted = min(self._round.pop(), int(CHUNK_SECONDS / self._cost))
         # but stay worth their passage, and long enough for one process to feed all the workers.
         least = round(pool.overhead * max(20, 2 * pool.size) / self._cost)
         return min(max(1, wanted, least), share, MAX_CHUNK_EVALS)

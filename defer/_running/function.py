@@ -1,6 +1,6 @@
 """From what the user passes as a log density to the core's `Function`."""
 
-from scipy import LowLevelCallable
+import sys
 
 from .._checks import as_flag
 from .._core.calling import CompiledFunction, Function, PythonFunction
@@ -19,9 +19,14 @@ def nan_is_zero(on_nan: object) -> bool:
     return on_nan == "zero"
 
 
+def is_compiled(log_density: object) -> bool:
+    # Without importing SciPy, which would delay each worker's start.
+    return isinstance(log_density, getattr(sys.modules.get("scipy"), "LowLevelCallable", ()))
+
+
 def as_function(log_density: LogDensity, vectorized: object, on_nan: object) -> Function:
     takes_batches = as_flag("vectorized", vectorized)
-    if isinstance(log_density, LowLevelCallable):
+    if is_compiled(log_density):
         return CompiledFunction(log_density, nan_is_zero(on_nan))
     if not callable(log_density):
         raise TypeError(

@@ -7,16 +7,16 @@ running when their parent is killed. A pipe tells either end at once that the ot
 import contextlib
 import os
 import signal
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection, Pipe, wait
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from loky import cpu_count
-from loky.backend import get_context
 
 from .._typing import Floats
 from .chunks import NO_CHUNK, Outcome, PackedError, Work, unpickled
+from .forking import start_processes
 
 THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -49,14 +49,14 @@ def serve(pipe: Connection) -> None:
 class Worker:
     """It reports that it has started, is sent the function, and reports that it has loaded it."""
 
-    def __init__(self, environment: dict[str, str]) -> None:
-        context = get_context("loky")
-        self.pipe, theirs = context.Pipe()
-        with theirs:
-            self.process = context.Process(target=serve, args=(theirs,), env=environment)
-            self.process.start()
+    def __init__(self, pipe: Connection, process: Any) -> None:
+        self.pipe, self.process = pipe, process
         self.has_started = self.is_ready = False
         self.key: int | None = None  # of the chunk that it holds
+
+    @property
+    def has_ended(self) -> bool:
+        return self.process.exitcode is not None
 
     def dismiss(self) -> None:
         self.pipe.close()
@@ -66,8 +66,9 @@ class Worker:
     def reap(self, timeout: float) -> str:
         """Make sure that it has ended, and say how."""
         self.process.join(timeout)
-        if self.process.exitcode is None:
-            os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        if not self.has_ended:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
             self.process.join()
         code = self.process.exitcode
         return f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
@@ -93,13 +94,12 @@ class OwnProcesses:
         self._hand_out()
 
     def collect(self, timeout: float) -> list[Outcome]:
-        while len(self._workers) < self.size:
-            worker = Worker(self._environment)
-            self._workers[worker.pipe] = worker
+        if len(self._workers) < self.size:
+            self._start(self.size - len(self._workers))
         self._hand_out()
         ready = [self._workers[pipe] for pipe in wait(list(self._workers), timeout)]
         # A child that the function has forked can keep a dead worker's pipe open.
-        dead = [] if ready else [w for w in self._workers.values() if not w.process.is_alive()]
+        dead = [] if ready else [w for w in self._workers.values() if w.has_ended]
         outcomes = [*map(self._hear, ready), *map(self._bury, dead)]
         return [outcome for outcome in outcomes if outcome is not None]
 
@@ -109,6 +109,16 @@ class OwnProcesses:
         end = perf_counter() + EXIT_SECONDS
         while self._workers:
             self._workers.popitem()[1].reap(max(end - perf_counter(), 0))
+
+    def _start(self, n: int) -> None:
+        ours, theirs = zip(*(Pipe() for _ in range(n)), strict=True)
+        try:
+            processes = start_processes(serve, theirs, self._environment)
+        finally:
+            for pipe in theirs:
+                pipe.close()
+        for pipe, process in zip(ours, processes, strict=True):
+            self._workers[pipe] = Worker(pipe, process)
 
     def _hand_out(self) -> None:
         while self._queue and self._idle:

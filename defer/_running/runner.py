@@ -22,7 +22,7 @@ from .signals import SignalGate
 if TYPE_CHECKING:
     from .dispatch import Dispatcher
 
-SLICE_SECONDS = 0.02
+SLICE_SECONDS = 0.05
 # A function can turn slow at any time, so even a fast one gets no longer slices than this.
 MAX_SLICE_EVALS = 2048
 
@@ -209,7 +209,7 @@ class Run:
 
     def _tell(self, points: Floats, values: Floats) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.probes.notice(points, values)
+            self._checkpoint.notice(points, values)
         self._job._engine.tell(values)
 
     def _evaluate_probes(self, points: Floats) -> Floats:

@@ -139,7 +139,7 @@ def test_workers_do_not_outlive_a_killed_run(path):
 
     with doomed_run(approximate, path, "killed with workers", 500) as process:
         assert process.stdout.readline() == "waiting\n"
-        children = psutil.Process(process.pid).children()
+        children = psutil.Process(process.pid).children(recursive=True)
     assert len(children) >= 2
     end = time.monotonic() + 30
     while any(map(is_running, children)) and time.monotonic() < end:
@@ -296,7 +296,7 @@ def test_many_pooled_fits_leak_nothing(fit, pool):
         for workers in [pool] * n_fits + [2] * (fit is approximate):
             run(fit, lambda x: peak(x) + data[0], max_evals=1, workers=workers)
         gc.collect()
-        family = [process, *process.children()]
+        family = [process, *process.children(recursive=True)]
         counts = process.num_fds(), len(family), threading.active_count()
         return counts, sum(member.memory_info().rss for member in family)
 
