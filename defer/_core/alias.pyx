@@ -1,8 +1,6 @@
 """Constant-time draws from a tree: Walker's alias table over its cells."""
 
-from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport exp
-from numpy.random cimport bitgen_t
 
 from .tree cimport (
     Tree,
@@ -13,121 +11,185 @@ from .tree cimport (
     next_leaf,
     start_walk,
 )
-from .typedefs cimport index_t, mass_t, prefetch
+from .typedefs cimport check, index_t, mass_t, out_of_memory, prefetch
+from .uniforms cimport Uniforms, next_uniform, seeded_uniforms
+
+import mmap
+from contextlib import suppress
 
 import numpy as np
 
 cdef enum:
-    BATCH = 64  # draws whose cache misses overlap
+    LAG = 32            # draws between the prefetch of a slot and its use
+    CACHE_LINE = 64     # bytes
 
-cdef packed struct Slot:
+# Its cell's box follows it in memory: by axis, the lower and the upper face. So in up to three
+# dimensions, a draw that keeps its slot's own cell reads a single cache line.
+cdef struct Slot:
     double keep     # the chance that a draw of this slot takes its own cell
     index_t alias   # the cell that it takes otherwise
 
-cdef object SLOT = np.dtype([("keep", np.float64), ("alias", np.int32)])
+cdef struct Slots:
+    char* first
+    Py_ssize_t size, stride
+
+# What passes between the three stages of the draws in flight.
+cdef struct Pending:
+    index_t pick        # a slot, chosen uniformly
+    double coin         # decides between its own cell and its alias
+    const double* box   # of the draw that was picked LAG draws earlier
+
+
+cdef inline Slot* slot_at(Slots slots, index_t cell) noexcept nogil:
+    check(0 <= cell < slots.size)
+    return <Slot*>(slots.first + cell * slots.stride)
+
+
+cdef inline double* box_at(Slots slots, index_t cell) noexcept nogil:
+    return <double*>(slot_at(slots, cell) + 1)
+
+
+cdef object fresh_pages(Py_ssize_t n_bytes):
+    """Huge pages make random reads much faster, and memory that malloc reuses does not get them."""
+    try:
+        pages = mmap.mmap(-1, n_bytes, access=mmap.ACCESS_COPY)
+    except OSError:
+        out_of_memory()
+    with suppress(AttributeError, OSError):     # not every system has them
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return pages
 
 
 cdef class AliasTable:
     """Holds the cells of positive probability, in pre-order. The tree must have mass."""
 
-    cdef Slot[::1] slots
-    cdef double[:, :, ::1] boxes    # by cell and axis, the lower and the upper face
+    cdef Slots slots
+    cdef char[::1] memory
+    cdef int n_dim
 
     def __cinit__(self, Tree tree not None):
-        # Rows left over by cells without mass are never touched, and so cost no memory.
-        self.slots = np.empty(tree.n_cells, SLOT)
-        self.boxes = np.empty((tree.n_cells, tree.n_dim, 2))
+        cdef Py_ssize_t n_bytes = sizeof(Slot) + 2 * tree.n_dim * sizeof(double)
+        cdef Py_ssize_t half_line = CACHE_LINE // 2
+        self.n_dim, self.slots.stride = tree.n_dim, (n_bytes + half_line - 1) & -half_line
+        # Room left over by cells without mass is never touched, and so costs no memory.
+        self.memory = fresh_pages(tree.n_cells * self.slots.stride)
+        self.slots.first = &self.memory[0]
         cdef index_t[::1] waiting = np.empty(tree.n_cells, np.int32)
-        cdef Py_ssize_t n_kept
         with nogil:
-            n_kept = self.collect_cells(tree)
-        if n_kept == 0:
-            raise ValueError("a tree without mass cannot be sampled")
-        self.slots = self.slots[:n_kept]
-        with nogil:
+            collect_cells(&self.slots, tree)
             pair_slots(self.slots, waiting)
-
-    cdef Py_ssize_t collect_cells(self, Tree tree) except -1 nogil:
-        cdef Py_ssize_t n_kept = 0
-        cdef int axis
-        cdef double probability
-        cdef Walk walk
-        start_walk(&walk, tree)
-        descend_to_leaf(&walk)
-        while True:
-            probability = exp(leaf_log_probability(&walk, tree))
-            if probability > 0:
-                self.slots[n_kept].keep, self.slots[n_kept].alias = probability, <index_t>n_kept
-                for axis in range(tree.n_dim):
-                    self.boxes[n_kept, axis, 0] = walk.low[axis]
-                    self.boxes[n_kept, axis, 1] = walk.high[axis]
-                n_kept += 1
-            if not next_leaf(&walk):
-                break
-        end_walk(&walk)
-        return n_kept
+        if self.slots.size == 0:
+            raise ValueError("a tree without mass cannot be sampled")
 
     def probabilities(self):
         """The chance of drawing each held cell, as the table implies it."""
-        cdef Py_ssize_t cell, n = self.slots.shape[0]
+        cdef index_t cell, n = <index_t>self.slots.size
         cdef double[::1] shares = np.zeros(n)
+        cdef const Slot* slot
         for cell in range(n):
-            shares[cell] += self.slots[cell].keep / n
-            shares[self.slots[cell].alias] += (1 - self.slots[cell].keep) / n
+            slot = slot_at(self.slots, cell)
+            shares[cell] += slot.keep / n
+            shares[slot.alias] += (1 - slot.keep) / n
         return np.asarray(shares)
 
     def sample(self, Py_ssize_t n, generator):
-        result = np.empty((n, self.boxes.shape[1]))
+        """The generator seeds a private stream, which is faster to draw from."""
+        result = np.empty((n, self.n_dim))
         cdef double[:, ::1] draws = result
-        bit_generator = generator.bit_generator
-        cdef bitgen_t* bits = <bitgen_t*>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
-        cdef Py_ssize_t start = 0
-        with bit_generator.lock, nogil:
-            while start < n:
-                self.draw_batch(bits, &draws[start, 0], min(<Py_ssize_t>BATCH, n - start))
-                start += BATCH
+        a, b, c = generator.bit_generator.random_raw(3).tolist()
+        cdef Uniforms stream = seeded_uniforms(a, b, c)
+        if n > 0:
+            with nogil:
+                draw(self.slots, stream, &draws[0, 0], n, self.n_dim)
         return result
 
-    cdef void draw_batch(self, bitgen_t* bits, double* draws, Py_ssize_t n) noexcept nogil:
-        cdef Py_ssize_t row, axis, n_dim = self.boxes.shape[1], n_slots = self.slots.shape[0]
-        cdef index_t cells[BATCH]
-        cdef double coins[BATCH]
-        cdef index_t options[2]
-        cdef const double* box
-        cdef double x
-        for row in range(n):
-            x = bits.next_double(bits.state) * n_slots
-            cells[row] = <index_t>min(<Py_ssize_t>x, n_slots - 1)
-            coins[row] = x - cells[row]
-            prefetch(&self.slots[cells[row]])
-        for row in range(n):
-            options[0], options[1] = cells[row], self.slots[cells[row]].alias
-            cells[row] = options[coins[row] >= self.slots[cells[row]].keep]
-            box = &self.boxes[cells[row], 0, 0]
-            for axis in range(0, 2 * n_dim, 8):
-                prefetch(box + axis)
-            prefetch(box + 2 * n_dim - 1)
-        for row in range(n * n_dim):
-            draws[row] = bits.next_double(bits.state)
-        for row in range(n):
-            box = &self.boxes[cells[row], 0, 0]
-            for axis in range(n_dim):
-                x = box[2 * axis] + draws[axis] * (box[2 * axis + 1] - box[2 * axis])
-                # Rounding must not carry a draw onto the upper face, which is a neighbour's.
-                draws[axis] = x if x < box[2 * axis + 1] else box[2 * axis]
-            draws += n_dim
+
+cdef void draw(
+    Slots slots, Uniforms stream, double* draws, Py_ssize_t n, Py_ssize_t n_dim
+) noexcept nogil:
+    """A draw reads a slot and then a box, at random. Other draws go on while it waits for them."""
+    cdef Py_ssize_t row
+    cdef Pending ring[LAG]
+    cdef Pending* pending
+    for row in range(LAG):
+        pick_slot(slots, &stream, &ring[row])
+    for row in range(LAG):
+        find_box(slots, &ring[row], n_dim)
+        pick_slot(slots, &stream, &ring[row])
+    for row in range(n):
+        pending = &ring[<size_t>row % LAG]
+        draw_in_box(pending.box, &stream, draws + row * n_dim, n_dim)
+        find_box(slots, pending, n_dim)
+        pick_slot(slots, &stream, pending)
 
 
-cdef void pair_slots(Slot[::1] slots, index_t[::1] waiting) noexcept nogil:
+cdef inline void pick_slot(Slots slots, Uniforms* stream, Pending* pending) noexcept nogil:
+    cdef double x = next_uniform(stream) * slots.size
+    pending.pick = <index_t>min(<Py_ssize_t>x, slots.size - 1)
+    pending.coin = x - pending.pick
+    prefetch(slot_at(slots, pending.pick))
+
+
+cdef inline void find_box(Slots slots, Pending* pending, Py_ssize_t n_dim) noexcept nogil:
+    cdef const Slot* slot = slot_at(slots, pending.pick)
+    # A mask in place of a branch, which would often be mispredicted.
+    cdef index_t takes_alias = -<index_t>(pending.coin >= slot.keep)
+    pending.box = box_at(slots, (slot.alias & takes_alias) | (pending.pick & ~takes_alias))
+    cdef const char* line = <const char*>pending.box - <size_t>pending.box % CACHE_LINE
+    while line < <const char*>(pending.box + 2 * n_dim):
+        prefetch(line)
+        line += CACHE_LINE
+
+
+cdef inline void draw_in_box(
+    const double* box, Uniforms* stream, double* point, Py_ssize_t n_dim
+) noexcept nogil:
+    cdef Py_ssize_t axis
+    cdef double x, low, high
+    for axis in range(n_dim):
+        low, high = box[2 * axis], box[2 * axis + 1]
+        x = low + next_uniform(stream) * (high - low)
+        # Rounding must not carry a draw onto the upper face, which is a neighbour's.
+        point[axis] = x if x < high else low
+
+
+cdef int collect_cells(Slots* slots, Tree tree) except -1 nogil:
+    """Add a slot for each cell with mass, with its probability as `keep`."""
+    cdef int axis
+    cdef index_t cell
+    cdef double probability
+    cdef double* box
+    cdef Walk walk
+    start_walk(&walk, tree)
+    descend_to_leaf(&walk)
+    while True:
+        probability = exp(leaf_log_probability(&walk, tree))
+        if probability > 0:
+            cell = <index_t>slots.size
+            slots.size += 1
+            slot_at(slots[0], cell)[0] = Slot(probability, cell)
+            box = box_at(slots[0], cell)
+            for axis in range(tree.n_dim):
+                box[2 * axis], box[2 * axis + 1] = walk.low[axis], walk.high[axis]
+        if not next_leaf(&walk):
+            break
+    end_walk(&walk)
+    return 0
+
+
+cdef void pair_slots(Slots slots, index_t[::1] waiting) noexcept nogil:
     """Turn probabilities into a table, by topping up each light slot from a heavy one."""
-    cdef Py_ssize_t n = slots.shape[0], n_light = 0, first_heavy = n
-    cdef index_t cell, light
+    cdef Py_ssize_t n = slots.size, n_light = 0, first_heavy = n
+    cdef index_t cell
+    cdef Slot* slot
+    cdef Slot* light
     cdef mass_t total = 0, left
     for cell in range(n):
-        total += slots[cell].keep
+        total += slot_at(slots, cell).keep
     for cell in range(n):
-        slots[cell].keep = <double>(slots[cell].keep * n / total)
-        if slots[cell].keep < 1:
+        slot = slot_at(slots, cell)
+        slot.keep = <double>(slot.keep * n / total)
+        if slot.keep < 1:
             waiting[n_light] = cell
             n_light += 1
         else:
@@ -135,13 +197,14 @@ cdef void pair_slots(Slot[::1] slots, index_t[::1] waiting) noexcept nogil:
             waiting[first_heavy] = cell
     while n_light > 0 and first_heavy < n:
         cell = waiting[first_heavy]
-        left = slots[cell].keep
+        slot = slot_at(slots, cell)
+        left = slot.keep
         while n_light > 0 and left >= 1:
             n_light -= 1
-            light = waiting[n_light]
-            slots[light].alias = cell
-            left -= 1 - <mass_t>slots[light].keep
-        slots[cell].keep = <double>left
+            light = slot_at(slots, waiting[n_light])
+            light.alias = cell
+            left -= 1 - <mass_t>light.keep
+        slot.keep = <double>left
         if left < 1:
             first_heavy += 1
             waiting[n_light] = cell

@@ -96,6 +96,29 @@ def test_draws_follow_the_masses_and_are_uniform_within_cells():
         assert stats.kstest(draws[draws.astype(int) == cell] % 1, "uniform").pvalue > 1e-3
 
 
+@given(st.integers(0, 200), st.integers(1, 9), st.integers(0, 2**32))
+def test_draws_equal_those_made_from_numpys_sfc64(n, n_dim, seed):
+    # Two halves, with 1/4 and 3/4 of the mass: the first slot keeps its own cell half the time.
+    values = np.array([0.5, 0, np.log(3)])
+    tree = tree_from_arrays(np.zeros(n_dim), np.ones(n_dim), np.int8([0, -1, -1]), values)
+    stream = np.random.SFC64()
+    words = np.append(np.random.PCG64(seed).random_raw(3), np.uint64(1))
+    stream.state = stream.state | {"state": {"state": words}}
+    stream.random_raw(12)
+    rng = np.random.Generator(stream)
+    early_picks, uniforms = rng.random(64), rng.random((n, n_dim + 1))  # picks run 64 draws ahead
+    picks, expected = np.append(early_picks, uniforms[:, -1])[:n], uniforms[:, :-1]
+    expected[:, 0] = (expected[:, 0] + (picks >= 0.25)) / 2
+    np.testing.assert_array_equal(AliasTable(tree).sample(n, np.random.default_rng(seed)), expected)
+
+
+@pytest.mark.parametrize("bit_generator", [np.random.PCG64, np.random.MT19937, np.random.Philox])
+def test_successive_calls_on_one_generator_are_independent(bit_generator):
+    table, rng = AliasTable(staircase([0.0] * 4)), np.random.Generator(bit_generator(0))
+    cells = np.array([table.sample(1, rng)[0, 0] for _ in range(2000)], int)
+    assert stats.chisquare(np.bincount(4 * cells[::2] + cells[1::2], minlength=16)).pvalue > 1e-3
+
+
 @given(approximations(cases(("coins", "island", "peak"))))
 def test_draws_never_land_where_the_density_is_zero(approx):
     if approx.log_z == -np.inf:
