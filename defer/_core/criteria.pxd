@@ -2,9 +2,9 @@ from numpy.random cimport bitgen_t
 
 from .heaps cimport DepthHeaps
 from .mass_sum cimport Mass
-from .partition cimport Partition
+from .partition cimport MAX_LOCATED, Partition
 from .step cimport Step
-from .typedefs cimport index_t
+from .typedefs cimport MAX_DIM, index_t
 
 
 # Decides which cells a step divides.
@@ -26,6 +26,9 @@ cdef class Chooser:
     cdef Py_ssize_t first_hint
     cdef Py_ssize_t n_hint_points       # evaluations spent on hints
 
+    cdef double queue[MAX_LOCATED * MAX_DIM]    # representer points whose cells are not yet added
+    cdef int n_queued
+
     cdef int choose(self) except -1 nogil
     cdef Mass average_mass(self, double log_factor) noexcept nogil
     cdef int follow_hints(self) except -1 nogil
@@ -34,3 +37,5 @@ cdef class Chooser:
     cdef int add_balls(
         self, const double* centres, const index_t* cells, int n_centres
     ) except -1 nogil
+    cdef double* enqueue(self) except NULL nogil
+    cdef int add_queued(self) except -1 nogil

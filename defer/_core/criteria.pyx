@@ -2,12 +2,12 @@
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport log
+from libc.string cimport memcpy
 
 from .hull cimport MAX_HULL, hull_cells
 from .mass_sum cimport total_mass
 from .partition cimport cell_at
 from .representers cimport MAX_HIGH, Subspace, ball_point, span, subspace_point
-from .typedefs cimport MAX_DIM
 
 import numpy as np
 
@@ -73,6 +73,7 @@ cdef class Chooser:
                 self.add_subspaces(centres, n_high)
             if self.balls:
                 self.add_balls(centres, high, n_high)
+            self.add_queued()
             self.n_representer_points += self.step.n_points - n_hull_points
         while self.step.n_points < self.batch_size and self.add_hull():
             pass
@@ -90,7 +91,7 @@ cdef class Chooser:
         cdef Py_ssize_t row, n_followed = 0
         cdef index_t cell
         for row in range(self.first_hint, self.hints.shape[0]):
-            cell = self.partition.locate(&self.hints[row, 0])
+            self.partition.locate(&self.hints[row, 0], 1, &cell)
             if self.partition.grid.shapes[cell_at(self.partition, cell).depth].level < HINT_LEVEL:
                 self.n_hint_points += self.step.add(cell)
                 n_followed += 1
@@ -111,7 +112,6 @@ cdef class Chooser:
     cdef int add_subspaces(self, const double* centres, int n_centres) except -1 nogil:
         """CR2: for every two or more centres, their mean and random points of their span."""
         cdef Subspace subspace
-        cdef double point[MAX_DIM]
         cdef unsigned int members
         cdef int _
         for members in range(3, 1u << n_centres):
@@ -119,22 +119,37 @@ cdef class Chooser:
                 continue
             if not span(centres, self.partition.grid.n_dim, members, &subspace):
                 continue
-            self.step.add(self.partition.locate(subspace.middle))
+            memcpy(self.enqueue(), subspace.middle, subspace.n_dim * sizeof(double))
             for _ in range(self.n_linear):
-                subspace_point(&subspace, self.bits, point)
-                self.step.add(self.partition.locate(point))
+                subspace_point(&subspace, self.bits, self.enqueue())
         return 0
 
     cdef int add_balls(
         self, const double* centres, const index_t* cells, int n_centres
     ) except -1 nogil:
         """CR3: random points of a ball a little wider than each high-mass cell."""
-        cdef double point[MAX_DIM]
-        cdef double diameter
+        cdef double diameter, radius
         cdef int k, _, n_dim = self.partition.grid.n_dim
         for k in range(n_centres):
             diameter = self.partition.grid.shapes[cell_at(self.partition, cells[k]).depth].diameter
+            radius = self.phi * diameter / 2
             for _ in range(self.n_ball):
-                ball_point(centres + k * n_dim, n_dim, self.phi * diameter / 2, self.bits, point)
-                self.step.add(self.partition.locate(point))
+                ball_point(centres + k * n_dim, n_dim, radius, self.bits, self.enqueue())
+        return 0
+
+    cdef double* enqueue(self) except NULL nogil:
+        """Room for the next representer point."""
+        if self.n_queued == MAX_LOCATED:
+            self.add_queued()
+        self.n_queued += 1
+        return self.queue + (self.n_queued - 1) * self.partition.grid.n_dim
+
+    cdef int add_queued(self) except -1 nogil:
+        """Add the cells that hold the queued points, in order, and empty the queue."""
+        cdef index_t cells[MAX_LOCATED]
+        cdef int row, n = self.n_queued
+        self.n_queued = 0
+        self.partition.locate(self.queue, n, cells)
+        for row in range(n):
+            self.step.add(cells[row])
         return 0

@@ -6,6 +6,9 @@ from .mass_sum cimport Mass, MassSum
 from .tree cimport Tree
 from .typedefs cimport axes_t, check, index_t
 
+cdef enum:
+    MAX_LOCATED = 32    # points that `locate` takes at once
+
 # Cells are numbered as they are evaluated. A divided cell lives on as its middle child.
 cdef struct Cell:
     double log_density
@@ -37,7 +40,7 @@ cdef class Partition:
     cdef void child_points(self, index_t cell, double* points) noexcept nogil
     cdef int divide(self, index_t cell, const double* log_densities) except -1 nogil
     cdef void sum_afresh(self) noexcept nogil
-    cdef index_t locate(self, const double* unit_point) noexcept nogil
+    cdef void locate(self, const double* unit_points, int n, index_t* cells) noexcept nogil
     cdef Tree to_tree(self)
 
 

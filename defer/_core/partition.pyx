@@ -2,16 +2,22 @@
 
 from libc.math cimport INFINITY
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .blocks cimport release, reserve
 from .grid cimport to_user
 from .mass_sum cimport add_mass, empty_sum, subtract_mass
 from .tree cimport LEAF, TreeBuilder, add_node
-from .typedefs cimport MAX_CELLS, MAX_DIM, out_of_memory
+from .typedefs cimport MAX_CELLS, MAX_DIM, out_of_memory, prefetch
 
 # A running total this far below its reference has lost too many digits to subtraction.
 cdef double COLLAPSED = 1e-5
+
+# A point on its way down the search tree.
+cdef struct Search:
+    const Fork* fork
+    double* offset      # from the centre of that fork, in grid units
+    index_t* cell       # where the answer goes
 
 cdef struct Visit:
     const Fork* fork
@@ -144,23 +150,45 @@ cdef class Partition:
             add_mass(&masses, cell_mass(self, cell_at(self, cell)))
         self.masses = masses
 
-    cdef index_t locate(self, const double* unit_point) noexcept nogil:
-        """The cell that holds a point of the unit cube."""
-        cdef double offset[MAX_DIM]     # from the centre of the current node
-        cdef int axis, side, depth = 0
-        cdef double third
-        cdef const Fork* fork
-        cdef index_t node = self.root
-        for axis in range(self.grid.n_dim):
-            offset[axis] = (unit_point[axis] - 0.5) * self.grid.size
-        while node >= 0:
-            fork = fork_at(self, node)
+    cdef void locate(self, const double* unit_points, int n, index_t* cells) noexcept nogil:
+        """The cells that hold `n` points of the unit cube.
+
+        The points descend side by side, since one alone would wait on memory at every fork.
+        """
+        cdef double offsets[MAX_LOCATED * MAX_DIM]
+        cdef Search searches[MAX_LOCATED]
+        cdef Search* search
+        cdef int row, side, depth = 0, n_dim = self.grid.n_dim
+        cdef double third, offset
+        cdef index_t node
+        check(n <= MAX_LOCATED)
+        if self.root < 0:
+            memset(cells, 0, n * sizeof(index_t))
+            return
+        for row in range(n * n_dim):
+            offsets[row] = (unit_points[row] - 0.5) * self.grid.size
+        for row in range(n):
+            searches[row] = Search(fork_at(self, self.root), &offsets[row * n_dim], &cells[row])
+        while n > 0:
             third = self.grid.shapes[depth].third
-            side = <int>(2 * offset[fork.axis] >= -third) + <int>(2 * offset[fork.axis] >= third)
-            offset[fork.axis] -= (side - 1) * third
-            node = fork.child[side]
+            for row in range(n - 1, -1, -1):
+                search = &searches[row]
+                offset = search.offset[search.fork.axis]
+                side = <int>(2 * offset >= -third) + <int>(2 * offset >= third)
+                search.offset[search.fork.axis] = offset - (side - 1) * third
+                node = search.fork.child[side]
+                if node >= 0:
+                    search.fork = fork_at(self, node)
+                    prefetch(search.fork)
+                    prefetch(&search.fork.axis)
+                else:
+                    # The caller is about to read the cell and its centre.
+                    prefetch(cell_at(self, ~node))
+                    prefetch(centre_at(self, search.fork.division))
+                    search.cell[0] = ~node
+                    n -= 1
+                    search[0] = searches[n]
             depth += 1
-        return ~node
 
     cdef Tree to_tree(self):
         cdef TreeBuilder builder = TreeBuilder()
