@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ._box import Names, as_pairs, axis_label
+from ._box import Names, as_pair, as_pairs, axis_label
 from ._checks import as_floats
 from ._typing import Floats
 
@@ -52,10 +52,7 @@ def as_sub_box(bounds: object, names: Names, n_dim: int) -> Floats:
         limits = np.tile([-math.inf, math.inf], (n_dim, 1))
         axes = as_axes(list(bounds), names, n_dim) if bounds else []
         for axis, pair in zip(axes, bounds.values(), strict=True):
-            name = f"the bounds of {axis_label(names, axis)}"
-            if (checked := as_floats(name, pair)).shape != (2,):
-                raise ValueError(f"{name} must be (low, high), not {pair!r:.200}")
-            limits[axis] = checked
+            limits[axis] = as_pair(axis_label(names, axis), pair)
     else:
         limits = as_pairs(bounds).copy()
         if len(limits) != n_dim:

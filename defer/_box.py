@@ -61,13 +61,18 @@ def check_n_dim(n_dim: int) -> None:
         raise ValueError(f"defer takes 1 to {DIMENSION_LIMIT} dimensions, but got {n_dim}")
 
 
+def as_pair(label: str, value: object) -> Floats:
+    """The bounds of the axis with this label, their values not yet checked."""
+    name = f"the bounds of {label}"
+    if (pair := as_floats(name, value)).shape != (2,):
+        raise ValueError(f"{name} must be (low, high), not {value!r:.200}")
+    return pair
+
+
 def as_pairs(bounds: object) -> Floats:
     """Bounds in any accepted form as a (D, 2) array, their values not yet checked."""
     if isinstance(bounds, Mapping):
-        for name, pair in bounds.items():
-            if as_floats(f"the bounds of axis {name!r}", pair).shape != (2,):
-                raise ValueError(f"the bounds of axis {name!r} must be (low, high), not {pair!r}")
-        bounds = list(bounds.values())
+        bounds = [as_pair(f"axis {name!r}", pair) for name, pair in bounds.items()]
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # scipy.optimize.Bounds, recognised without the cost of importing it.
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ._core.calling import ZERO_DENSITY_LIMIT
 from ._core.leaves import LeafReader
 from ._core.tree import Tree, tree_from_arrays
 from ._typing import Floats
 
 FIRST_CHUNK_CELLS = 512  # until the size of a function's values is known
 CHUNK_NUMBERS = 2**18  # in a chunk's points, and in its values
-ZERO_FACTOR = -1e20  # as for a log density, stand-ins for -inf lie at or below this
 
 
 def centres_of(lower: Floats, upper: Floats) -> Floats:
@@ -105,7 +105,7 @@ def as_log_factors(values: NDArray[Any], centres: Floats) -> Floats:
             f"log_factor is {factors[row]} at {centres[row].tolist()}. "
             "It must be finite, or -inf for a factor of zero."
         )
-    return np.where(factors > ZERO_FACTOR, factors, -math.inf)
+    return np.where(factors > ZERO_DENSITY_LIMIT, factors, -math.inf)
 
 
 class Distribution(NamedTuple):

@@ -6,6 +6,8 @@ from typing_extensions import disjoint_base
 
 from .._typing import Floats
 
+ZERO_DENSITY_LIMIT: float
+
 @disjoint_base
 class Function:
     n_invalid: int

@@ -18,6 +18,7 @@ cnp.import_array()
 
 # Stand-ins for -inf, such as -1e30 or -1e300, lie at or below this.
 cdef double ZERO_DENSITY = -1e20
+ZERO_DENSITY_LIMIT = ZERO_DENSITY
 
 ctypedef double (*Plain)(int, double*) noexcept nogil
 ctypedef double (*WithData)(int, double*, void*) noexcept nogil

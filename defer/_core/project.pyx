@@ -21,10 +21,11 @@ from .tree cimport (
     add_node,
     descend,
     end_walk,
+    log_volume_share,
     skip,
     start_walk,
 )
-from .typedefs cimport MAX_DIM, index_t
+from .typedefs cimport MAX_DIM, axes_t, index_t
 
 cdef enum:
     DROPPED = -1
@@ -81,9 +82,9 @@ cdef inline void* top(Blocks* stack, Py_ssize_t size, size_t item_size) except N
 cdef class Projection:
     cdef Tree tree
     cdef Walk walk
-    cdef int n_kept, n_dropped
+    cdef int n_kept
+    cdef axes_t kept_axes
     cdef int new_axis[MAX_DIM]      # by axis of the source
-    cdef int dropped[MAX_DIM]
     cdef double log_reference, log_dropped_volume
     cdef Blocks cuts                # the lower side of cut 0 is the whole function
     cdef Blocks open_sides, postponed, splits
@@ -105,9 +106,9 @@ cdef class Projection:
             if axis in axes:
                 self.new_axis[axis] = kept = axes.index(axis)
                 self.low[kept], self.high[kept] = tree.low[axis], tree.high[axis]
+                self.kept_axes |= <axes_t>1 << axis
             else:
-                self.new_axis[axis], self.dropped[self.n_dropped] = DROPPED, axis
-                self.n_dropped += 1
+                self.new_axis[axis] = DROPPED
                 self.log_dropped_volume += log(tree.high[axis] - tree.low[axis])
         start_walk(&self.walk, tree)
 
@@ -137,7 +138,7 @@ cdef int gather_cuts(Projection self) except -1 nogil:
                 n_open += 1
                 current = open_cut(self, n_open, self.new_axis[node.axis], node.value)
             continue
-        add_mass(&current.constant, Mass(node.value, log_dropped_share(self)))
+        add_mass(&current.constant, Mass(node.value, log_volume_share(walk, self.kept_axes)))
         skip(walk)
         while current.depth >= walk.n_frames:
             close_side(self, current)
@@ -168,22 +169,6 @@ cdef inline void close_side(Projection self, const OpenSide* side) noexcept nogi
     cdef Mass constant = total_mass(&side.constant)
     cut.log_constant[side.side] = (constant.log_density - self.log_reference) + constant.log_volume
     cut.end[side.side] = <index_t>self.n_cuts
-
-
-cdef inline double log_dropped_share(Projection self) noexcept nogil:
-    """As `log_volume_share`, over the dropped axes."""
-    cdef const Walk* walk = &self.walk
-    cdef double share = 1, log_share = 0
-    cdef int rank, axis
-    for rank in range(self.n_dropped):
-        axis = self.dropped[rank]
-        share *= (walk.high[axis] - walk.low[axis]) * walk.per_width[axis]
-    if share > 1e-300:
-        return log(share)
-    for rank in range(self.n_dropped):
-        axis = self.dropped[rank]
-        log_share += log(walk.high[axis] - walk.low[axis]) + log(walk.per_width[axis])
-    return log_share
 
 
 cdef bint write_nodes(Projection self, TreeBuilder builder, Py_ssize_t max_cells) except -1 nogil:

@@ -32,7 +32,8 @@ def prune(Tree tree not None, double min_probability):
                 if node.axis == LEAF:
                     add_node(builder, LEAF, node.value)
                 elif log_probability < log_least:
-                    log_relative = log_probability + tree.total.log_volume - log_volume_share(&walk)
+                    log_relative = log_probability + tree.total.log_volume
+                    log_relative -= log_volume_share(&walk, 0)
                     add_node(builder, LEAF, tree.total.log_density + log_relative)
                 else:
                     add_node(builder, node.axis, node.value)

@@ -2,7 +2,7 @@ from libc.math cimport log
 from libc.stdlib cimport free, malloc
 
 from .mass_sum cimport Mass, log_ratio
-from .typedefs cimport MAX_DIM, check, index_t, out_of_memory
+from .typedefs cimport MAX_DIM, axes_t, check, index_t, out_of_memory
 
 cdef enum:
     LEAF = -1
@@ -122,21 +122,23 @@ cdef inline bint next_leaf(Walk* walk) noexcept nogil:
     return True
 
 
-cdef inline double log_volume_share(const Walk* walk) noexcept nogil:
-    """Log of the current box's volume over that of the tree's."""
+cdef inline double log_volume_share(const Walk* walk, axes_t ignored) noexcept nogil:
+    """Log of the current box's volume over that of the tree's, on all but the `ignored` axes."""
     cdef int axis
     cdef double share = 1, log_share = 0
     for axis in range(walk.n_dim):
-        share *= (walk.high[axis] - walk.low[axis]) * walk.per_width[axis]
+        if not (ignored >> axis) & 1:
+            share *= (walk.high[axis] - walk.low[axis]) * walk.per_width[axis]
     if share > 1e-300:
         return log(share)
     for axis in range(walk.n_dim):
-        log_share += log(walk.high[axis] - walk.low[axis]) + log(walk.per_width[axis])
+        if not (ignored >> axis) & 1:
+            log_share += log(walk.high[axis] - walk.low[axis]) + log(walk.per_width[axis])
     return log_share
 
 
 cdef inline Mass leaf_mass(const Walk* walk) noexcept nogil:
-    return Mass(walk.nodes[walk.node].value, log_volume_share(walk))
+    return Mass(walk.nodes[walk.node].value, log_volume_share(walk, 0))
 
 
 cdef inline double leaf_log_probability(const Walk* walk, Tree tree) noexcept nogil:

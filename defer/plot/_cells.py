@@ -17,6 +17,7 @@ MAX_CELLS_DRAWN = 100_000
 MAX_VECTOR_CELLS = 5_000  # more would bloat a PDF, so they become one image in it
 UNCOLOURED_MASS = 1e-4  # in the thinnest cells, which all get the lightest colour
 MAX_LINE_WIDTH = 0.4
+RUG_DEPTH = 0.04  # as a share of the highest density
 
 
 def cells(approx: Approximation, *, ax: "Axes | None" = None, colorbar: bool = True) -> "Axes":
@@ -65,15 +66,16 @@ def draw_intervals(ax: "Axes", approx: Approximation) -> None:
     ax.plot(x, density, color="C0", linewidth=1.2, snap=False)
     # The faces also show as a rug, where the density is too low for them.
     faces, shares = x[1:-1:2], np.diff(x)[::2] / (x[-1] - x[0])
+    height = density.max() or 1
     ax.vlines(
         faces,
-        -0.04 * (density.max() or 1),
+        -RUG_DEPTH * height,
         np.minimum(density[1:-1:2], density[2::2]),
         color="C0",
         linewidths=line_widths(np.minimum(shares[:-1], shares[1:])),
         rasterized=approx.n_cells > MAX_VECTOR_CELLS,
     )
-    ax.set_ylim(-0.04 * (density.max() or 1), 1.05 * (density.max() or 1))
+    ax.set_ylim(-RUG_DEPTH * height, 1.05 * height)
     ax.set_ylabel("density")
 
 
