@@ -21,6 +21,7 @@ from scipy.stats import qmc
 from ._criteria import Criteria
 from ._infer import infer
 from ._posterior import Posterior
+from ._running.options import as_path
 from ._typing import Floats
 
 # The share of the prior that its constraints allow is measured on this many Sobol sequences,
@@ -87,7 +88,7 @@ class Defer(NestedSampler):  # type: ignore[misc]
         if path is True:
             (path,), _ = self.get_expected_outputs(self.outdir, self.label)
         if path and not resume:
-            Path(path).unlink(missing_ok=True)
+            Path(as_path(path)).unlink(missing_ok=True)
 
         log_share, log_share_err = self._log_allowed_share()
         with exiting_on_signals(self.exit_code):

@@ -181,6 +181,14 @@ def test_signal_and_resume(run, tmp_path, name):
     assert resumed.n_calls < afresh.n_calls - 1800
 
 
+def test_starting_afresh_finds_a_checkpoint_in_the_home_folder(run, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    (tmp_path / "run.defer").write_text("of another run")
+    result = run(checkpoint="~/run.defer", resume=False)
+    assert defer.load(tmp_path / "run.defer").log_z == result.log_evidence
+
+
 def test_an_unfinished_result_is_not_served_from_the_cache(run):
     def stop(state):
         if state.n_evals > 1000:
