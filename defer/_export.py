@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._axes import display_names
 from ._extras import import_extra
 from ._typing import Count, RngLike
 
@@ -13,14 +14,10 @@ if TYPE_CHECKING:
     from ._posterior import Posterior
 
 
-def column_names(posterior: "Posterior") -> list[str]:
-    return list(posterior.names or (f"x{axis}" for axis in range(posterior.points.shape[1])))
-
-
-def to_arviz(posterior: "Posterior", n: Count | None = None, rng: RngLike = None) -> Any:
+def to_arviz(posterior: "Posterior", n: Count | None, rng: RngLike) -> Any:
     """One chain of equal-weight draws: an `InferenceData`, or from ArviZ 1.0 a `DataTree`."""
     arviz = import_extra("arviz", "arviz")
-    names = column_names(posterior)
+    names = display_names(posterior.names, posterior.n_dim)
     if taken := {"chain", "draw"}.intersection(names):
         raise ValueError(f"ArviZ keeps the name {taken.pop()!r} for itself; rename that parameter")
     draws = posterior.sample(n, rng=rng)
@@ -47,7 +44,7 @@ def to_getdist(posterior: "Posterior") -> Any:
     if posterior.log_z == -math.inf:
         raise ValueError(posterior.message)
     names: list[str] = []
-    for name in column_names(posterior):
+    for name in display_names(posterior.names, posterior.n_dim):
         # GetDist refuses these characters, or has Matplotlib read them as mathematics.
         tag = re.sub(r"[\s*?$]", "_", name) or "_"
         while tag in names:

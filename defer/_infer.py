@@ -56,7 +56,7 @@ def infer(
     Any exception that ends a run carries the work so far as its attribute `partial`, which has
     `n_evals`, `posterior()` and `run(log_likelihood, ...)`.
     """
-    # Only now: scipy.special would double the time of `import defer`, which every worker pays.
+    # Only now: scipy.special would double the time of `import defer`, and of a worker's start.
     from ._inference.engine import Inference
     from ._inference.prior import as_prior
     from ._inference_run import InferenceRun

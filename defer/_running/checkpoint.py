@@ -1,7 +1,5 @@
 """Resuming a job from its file, and keeping that file up to date."""
 
-import contextlib
-import glob
 import logging
 import os
 import tempfile
@@ -16,6 +14,7 @@ from .._warnings import warn
 from .engine import Job
 from .files import Record, blaming, read_file, write_file
 from .probes import Probes
+from .replacing import remove_drafts
 
 # The gap between writes is this many times the length of one, within these limits.
 GAP_PER_WRITE = 200
@@ -43,7 +42,7 @@ class Checkpoint:
 
     def resume(self, evaluate: Callable[[Floats], Floats]) -> None:
         """Bring the job up to the file, if there is one. A file that does not fit is left alone."""
-        self._check_folder()
+        self._prepare_folder()
         if not os.path.exists(self._path):
             return
         with blaming(f"the checkpoint {self._path!r}"):
@@ -100,8 +99,8 @@ class Checkpoint:
                 RuntimeWarning,
             )
 
-    def _check_folder(self) -> None:
-        """Fail now and not an hour into the run, and clear what a kill in mid-write has left."""
+    def _prepare_folder(self) -> None:
+        """Fail now and not an hour into the run."""
         target = Path(os.path.realpath(self._path))
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -110,9 +109,7 @@ class Checkpoint:
             raise OSError(
                 error.errno, f"cannot write the checkpoint: {error.strerror}", self._path
             ) from error
-        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
-            with contextlib.suppress(OSError):
-                draft.unlink()
+        remove_drafts(target)
 
 
 def differences(here: Mapping[str, object], there: Mapping[str, object]) -> list[str]:

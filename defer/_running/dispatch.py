@@ -12,7 +12,8 @@ import numpy as np
 
 from .._core.calling import Function
 from .._typing import Floats, LogDensity
-from .chunks import Outcome, PackedError, Pool, Work
+from .chunks import Outcome, Pool, Work
+from .errors import PackedError
 from .function import BATCH_SECONDS, MIN_BATCH_EVALS
 from .options import RunOptions
 from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads

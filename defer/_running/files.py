@@ -1,24 +1,21 @@
 """The container of every saved object: a JSON header, plain arrays and a checksum."""
 
 import contextlib
-import errno
 import io
 import json
 import math
 import os
-import secrets
-import stat
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._typing import PathLike
+from .replacing import replacing
 
 MAGIC = b"\x89DEFER\r\n"
 FORMAT_VERSION = 1
@@ -181,52 +178,8 @@ def parse_header(
 
 
 def write_file(path: PathLike, record: Record) -> None:
-    """Write beside the target and rename, so that a reader never meets half a file."""
-    target = Path(os.path.realpath(path))
-    # The name is cut only where the draft's would be longer than a file system allows.
-    stem = target.name if len(os.fsencode(target.name)) <= 240 else target.name[:50]
-    draft = target.parent / f".{stem}.{secrets.token_hex(4)}.tmp"
-    try:
-        mode = permissions_to_keep(target)
-        with open(draft, "xb") as stream:
-            if mode is not None:
-                # Some file systems have no permissions.
-                with contextlib.suppress(OSError):
-                    draft.chmod(mode)
-            write_record(stream, record)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        # The draft's name would mean nothing to the user.
-        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-    flush_folder(target.parent)
-
-
-def permissions_to_keep(target: Path) -> int | None:
-    """Those of the file to be replaced, if there is one. A rename would also replace a device."""
-    try:
-        mode = target.stat().st_mode
-    except FileNotFoundError:
-        return None
-    if stat.S_ISDIR(mode):
-        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-    if not stat.S_ISREG(mode):
-        raise OSError(errno.EINVAL, "Only a regular file can be replaced")
-    return stat.S_IMODE(mode)
-
-
-def flush_folder(folder: Path) -> None:
-    """Make a rename outlast a power cut, on the systems that can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    with replacing(path) as stream:
+        write_record(stream, record)
 
 
 def read_file(path: PathLike) -> Record:

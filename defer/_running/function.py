@@ -1,11 +1,15 @@
 """From what the user passes as a log density to the core's `Function`."""
 
 import sys
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from .._checks import as_flag
 from .._core.calling import CompiledFunction, Function, PythonFunction
 from .._typing import LogDensity
 from .._warnings import warn
+
+if TYPE_CHECKING:
+    from scipy import LowLevelCallable
 
 # A vectorised function gets whole steps, or even shares of them. A call that would keep a clock
 # waiting for longer than this is cut, but not below this size.
@@ -19,7 +23,7 @@ def nan_is_zero(on_nan: object) -> bool:
     return on_nan == "zero"
 
 
-def is_compiled(log_density: object) -> bool:
+def is_compiled(log_density: object) -> TypeGuard["LowLevelCallable[Any, Any]"]:
     # Without importing SciPy, which would delay each worker's start.
     return isinstance(log_density, getattr(sys.modules.get("scipy"), "LowLevelCallable", ()))
 

@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._typing import Floats
-from .chunks import Outcome, PackedError, Work, unpickled
+from .chunks import Outcome, Work, unpickled
+from .errors import PackedError
 
 SMALL_BYTES = 16_384
 N_KEPT = 2  # functions that a worker remembers, since it is not told when a run ends

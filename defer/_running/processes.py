@@ -15,7 +15,8 @@ import numpy as np
 from loky import cpu_count
 
 from .._typing import Floats
-from .chunks import NO_CHUNK, Outcome, PackedError, Work, unpickled
+from .chunks import NO_CHUNK, Outcome, Work, unpickled
+from .errors import PackedError
 from .forking import start_processes
 
 THREAD_LIMITS = (
