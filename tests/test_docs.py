@@ -3,8 +3,10 @@
 import importlib.util
 import os
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -22,9 +24,10 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-def output_of(script, *arguments, folder, warnings="error"):
+def output_of(script, *arguments, folder, on_warning="error"):
+    """In a fresh interpreter."""
     result = subprocess.run(
-        [sys.executable, "-W", warnings, script, *arguments],
+        [sys.executable, "-W", on_warning, script, *arguments],
         cwd=folder,
         env=os.environ | {"MPLBACKEND": "agg"},
         capture_output=True,
@@ -35,26 +38,44 @@ def output_of(script, *arguments, folder, warnings="error"):
     return result.stdout
 
 
+@pytest.fixture
+def output_here(monkeypatch, capsys):
+    """As `output_of`, but in this process: most scripts take less time than their imports."""
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+
+    def output_here(script, *arguments, folder, on_warning="error"):
+        monkeypatch.chdir(folder)
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        with warnings.catch_warnings(action=on_warning), pyplot.rc_context():
+            runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    yield output_here
+    pyplot.close("all")
+
+
 PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))] if python_blocks(page)]
 EXAMPLES = [path for path in sorted(DOCS.glob("examples/*.py")) if path.name != "airline.py"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_blocks_run_in_order(page, tmp_path):
+def test_a_pages_blocks_run_in_order(page, tmp_path, output_here):
     script = tmp_path / "page.py"
     script.write_text("\n".join(python_blocks(page)), "utf-8")
-    output_of(script, folder=tmp_path)
+    output_here(script, folder=tmp_path)
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
-def test_an_example_prints_or_draws_its_result(script, tmp_path):
+def test_an_example_prints_or_draws_its_result(script, tmp_path, output_here):
     if script.name in HEAVY_IMPORTS and not importlib.util.find_spec(HEAVY_IMPORTS[script.name]):
         pytest.skip("needs the benchmarks extra")
+    run = output_of if script.name in HEAVY_IMPORTS else output_here
     if "--max-evals" in script.read_text("utf-8"):
         # So small a budget is rightly reported as unreliable.
-        output = output_of(script, "--max-evals", "2000", folder=tmp_path, warnings="default")
+        output = run(script, "--max-evals", "2000", folder=tmp_path, on_warning="ignore")
     else:
-        output = output_of(script, folder=tmp_path)
+        output = run(script, folder=tmp_path)
     assert output or list(tmp_path.glob("*.png"))
 
 

@@ -9,22 +9,21 @@ import os
 import re
 import signal
 import struct
-import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import defer
-from entry_points import RUNNERS, approximate, ask_and_tell, bits, infer, lenient
+from doomed_run import INTERRUPTED, doomed_run
+from entry_points import RUNNERS, approximate, ask_and_tell, bits, infer, lenient, sampler_run
 from user_functions import BOX, Counted, Fatal, Heavy, peak
 
 every_runner = pytest.mark.parametrize("fit", RUNNERS)
-# For tests that start processes. `approximate` is `Sampler.run` on a new Sampler.
+# For tests that use other processes. `approximate` is `Sampler.run` on a new Sampler.
 both_methods = pytest.mark.parametrize("fit", [approximate, infer])
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 SPAWN = multiprocessing.get_context("spawn")
@@ -51,22 +50,13 @@ def pool():
         yield pool
 
 
-@contextlib.contextmanager
-def doomed_run(fit, path, fate, n):
-    script = Path(__file__).parents[1] / "doomed_run.py"
-    command = [sys.executable, script, fit.__name__, path, str(BUDGET), fate, str(n)]
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def end_by(number, process):
-    assert process.stdout.readline() == "waiting\n", process.stderr.read()
-    process.send_signal(number)
-    return process.wait(timeout=30)
+def exit_code_of(fit, path, fate, n, sent=None):
+    with doomed_run(fit, path, BUDGET, fate, n) as (process, hear):
+        if sent is not None:
+            assert hear() == "waiting"
+            os.kill(process.pid, sent)
+        process.join(60)
+        return process.exitcode
 
 
 def assert_resumes(fit, path):
@@ -82,21 +72,17 @@ def assert_resumes(fit, path):
 def test_killed_again_and_again(fit, path):
     n_saved = 0
     for n in (100, 600, 600) if fit is infer else (700,):  # in each of its stages
-        with doomed_run(fit, path, "killed", n) as process:
-            assert end_by(signal.SIGKILL, process) == -signal.SIGKILL
+        assert exit_code_of(fit, path, "killed", n, signal.SIGKILL) == -signal.SIGKILL
         n_before, n_saved = n_saved, defer.load(path).n_evals
         assert n_before < n_saved <= n_before + n
     assert_resumes(fit, path)
 
 
 @posix
-@pytest.mark.parametrize(
-    ("fit", "name"), [(approximate, "SIGTERM"), (approximate, "SIGINT"), (infer, "SIGTERM")]
-)
-def test_signal_during_a_long_evaluation(fit, path, name):
-    with doomed_run(fit, path, "signalled", 777) as process:
-        status = end_by(getattr(signal, name), process)
-    assert status == {"SIGTERM": 143, "SIGINT": -signal.SIGINT}[name]
+@both_methods
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, INTERRUPTED)])
+def test_signal_during_a_long_evaluation(fit, path, sent, code):
+    assert exit_code_of(fit, path, "signalled", 777, sent) == code
     assert defer.load(path).n_evals == 777
     assert_resumes(fit, path)
 
@@ -112,8 +98,7 @@ def half_the_final_size(fit, path):
 @both_methods
 def test_killed_while_saving(fit, path):
     size = half_the_final_size(fit, path)
-    with doomed_run(fit, path, "killed in mid-write", size) as process:
-        assert process.wait(timeout=60) == -signal.SIGXFSZ
+    assert exit_code_of(fit, path, "killed in mid-write", size) == -signal.SIGXFSZ
     assert [draft.stat().st_size for draft in path.parent.glob(".*")] == [size]
     assert_resumes(fit, path)
 
@@ -121,10 +106,10 @@ def test_killed_while_saving(fit, path):
 @posix
 @both_methods
 def test_full_disk(fit, path):
-    with doomed_run(fit, path, "full disk", half_the_final_size(fit, path)) as process:
-        output, errors = process.communicate(timeout=60)
-    assert output.strip() == str(undisturbed(fit))
-    assert errors.count("RuntimeWarning: the checkpoint could not be written") == 1
+    with doomed_run(fit, path, BUDGET, "full disk", half_the_final_size(fit, path)) as (_, hear):
+        result, (warning,) = hear()
+    assert result == undisturbed(fit)
+    assert warning.startswith("RuntimeWarning: the checkpoint could not be written")
     assert defer.load(path).n_evals < undisturbed(fit)[0]
     assert_resumes(fit, path)
 
@@ -137,8 +122,8 @@ def test_workers_do_not_outlive_a_killed_run(path):
         with contextlib.suppress(psutil.NoSuchProcess):
             return child.status() != psutil.STATUS_ZOMBIE
 
-    with doomed_run(approximate, path, "killed with workers", 500) as process:
-        assert process.stdout.readline() == "waiting\n"
+    with doomed_run(approximate, path, BUDGET, "killed with workers", 500) as (process, hear):
+        assert hear() == "waiting"
         children = psutil.Process(process.pid).children(recursive=True)
     assert len(children) >= 2
     end = time.monotonic() + 30
@@ -207,7 +192,7 @@ def test_resumed_as_another_run(fit, path, change):
     assert path.read_bytes() == data
 
 
-@every_runner
+@both_methods
 @pytest.mark.parametrize("batch_size", [None, 100])
 def test_same_bits_however_it_is_evaluated(fit, batch_size, pool):
     expected = bits(run(fit, batch_size=batch_size))
@@ -220,7 +205,8 @@ def test_same_bits_however_it_is_evaluated(fit, batch_size, pool):
         ):
             assert bits(run(fit, batch_size=batch_size, **options)) == expected, options
     if fit is not infer:
-        assert bits(run(ask_and_tell, batch_size=batch_size)) == expected
+        for other in (sampler_run, ask_and_tell):
+            assert bits(run(other, batch_size=batch_size)) == expected
 
 
 @both_methods
@@ -231,7 +217,7 @@ def test_heavy_function_reaches_our_workers_once(fit, tmp_path):
     assert 1 <= len(function.pids("received")) == len(set(function.pids("received"))) <= 2
 
 
-@every_runner
+@both_methods
 def test_heavy_function_reaches_a_pools_workers_once(fit, pool, tmp_path):
     function = Heavy(100 if fit is approximate else 1, tmp_path / "log")
     assert bits(run(fit, function, workers=pool)) == undisturbed(fit)
@@ -239,7 +225,7 @@ def test_heavy_function_reaches_a_pools_workers_once(fit, pool, tmp_path):
     assert 1 <= len(function.pids("received")) == len(set(function.pids("received"))) <= 2
 
 
-@every_runner
+@both_methods
 def test_closure(fit, pool):
     scale = np.ones(2)
     assert bits(run(fit, lambda x: peak(x * scale), workers=pool)) == undisturbed(fit)

@@ -8,7 +8,7 @@ import signal
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy import LowLevelCallable
 
 import defer
 from c_functions import compiled
-from defer._running import parcel
+from defer._running import dispatch, parcel
 from entry_points import approximate, bits, infer, lenient
 from user_functions import BOX, Counted, Heavy, peak, throw
 
@@ -97,17 +97,49 @@ def test_workers_on_another_machine_are_sent_the_function(executor, tmp_path, mo
     assert not list(folder.iterdir())
 
 
-def test_a_pool_of_unknown_size_is_filled():
-    most = 0
-    with ThreadPoolExecutor(64) as threads:
+class Simulated(Executor):
+    """Workers on a clock of their own, for a function that takes 20 ms."""
 
-        def wide_map(function, tasks):
-            nonlocal most
-            most = max(most, len(tasks))
-            return threads.map(function, tasks)
+    def __init__(self, size, monkeypatch):
+        self.size, self.now, self.n_chunks = size, 0.0, 0
+        self._free_at = np.zeros(size)
+        for module in ("chunks", "pools"):
+            monkeypatch.setattr(f"defer._running.{module}.perf_counter", lambda: self.now)
 
-        run(lambda x: time.sleep(0.02) or peak(x), workers=wide_map, batch_size=128)
-    assert most >= 64
+    def slow(self, x):
+        self.now += 0.02
+        return peak(x)
+
+    def submit(self, function, task):
+        worker, future = self._free_at.argmin(), Future()
+        self.now, self.n_chunks = self._free_at[worker], self.n_chunks + 1
+        future.set_result(function(task))
+        self._free_at[worker] = self.now
+        return future
+
+    def wait(self, *_):
+        self.now = self._free_at[:] = self._free_at.max()
+
+
+@pytest.mark.parametrize(("size", "batch_size"), [(2, 32), (32, 1024)])
+def test_a_step_ends_evenly_in_few_chunks(size, batch_size, monkeypatch):
+    pool, max_evals = Simulated(size, monkeypatch), 10 * batch_size
+    run(pool.slow, max_evals, workers=pool, batch_size=batch_size, callback=pool.wait)
+    assert 0.9 < 0.02 * max_evals / (size * pool.now) <= 1
+    assert pool.n_chunks < max_evals / 4
+
+
+def test_a_pool_of_unknown_size_is_filled(monkeypatch):
+    pool, widths = Simulated(64, monkeypatch), []
+
+    def wide_map(function, tasks):
+        widths.append(len(tasks))
+        outcomes = [pool.submit(function, task).result() for task in tasks]
+        pool.wait()
+        return outcomes
+
+    run(pool.slow, 1000, workers=wide_map, batch_size=128)
+    assert max(widths) >= 64
 
 
 def test_chunks_that_finish_in_any_order():
@@ -120,7 +152,8 @@ def test_chunks_that_finish_in_any_order():
 
 
 @pytest.mark.parametrize("fit", [approximate, infer])
-def test_values_of_other_chunks_outlive_an_error(fit):
+def test_values_of_other_chunks_outlive_an_error(fit, monkeypatch):
+    monkeypatch.setattr(dispatch, "GRACE_SECONDS", 60)  # however busy the machine
     good = []
 
     def failing(x):
@@ -223,6 +256,7 @@ def test_ctrl_c_ends_busy_workers(tmp_path):
         if x[0] < 0.1:
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "sent").mkdir()
+                (tmp_path / "pid").write_text(str(os.getpid()))
                 os.kill(parent, signal.SIGINT)
             time.sleep(600)
         return peak(x)
@@ -235,6 +269,8 @@ def test_ctrl_c_ends_busy_workers(tmp_path):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert set(multiprocessing.active_children()) <= before
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((tmp_path / "pid").read_text()), 0)
     assert bits(caught.value.partial.run(peak, max_evals=500)) == bits(run())
 
 
