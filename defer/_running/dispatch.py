@@ -23,7 +23,7 @@ TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
 CHUNK_SECONDS = 0.25
 MAX_CHUNK_EVALS = 2048
 # A round gives each worker one chunk, and takes this share of the points that a step has left.
-ROUND_SHARE = 2 / 3
+ROUND_SHARE = 0.8
 GRACE_SECONDS = 1.0  # for the other chunks to finish, after one has failed
 
 logger = logging.getLogger("defer")

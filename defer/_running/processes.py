@@ -6,6 +6,7 @@ running when their parent is killed. A pipe tells either end at once that the ot
 
 import contextlib
 import os
+import pickle
 import signal
 from multiprocessing.connection import Connection, Pipe, wait
 from time import perf_counter
@@ -28,6 +29,11 @@ THREAD_LIMITS = (
 EXIT_SECONDS = 2.0
 
 
+def send(pipe: Connection, *message: object) -> None:
+    # `pipe.send` sets up a pickler of its own each time, which costs more than the pickling.
+    pipe.send_bytes(pickle.dumps(message))
+
+
 def serve(pipe: Connection) -> None:
     """The life of a worker."""
     # Ctrl-C reaches the whole process group, and is the parent's to answer.
@@ -44,7 +50,7 @@ def serve(pipe: Connection) -> None:
             outcome = work.evaluate(key, np.frombuffer(data).reshape(shape))
             assert outcome.values is not None
             # Bytes pickle several times faster than arrays.
-            pipe.send((outcome.values.tobytes(), outcome.seconds, outcome.n_invalid, outcome.error))
+            send(pipe, outcome.values.tobytes(), outcome.seconds, outcome.n_invalid, outcome.error)
 
 
 class Worker:
@@ -126,7 +132,7 @@ class OwnProcesses:
             worker, (key, points) = self._idle.pop(), self._queue.pop(0)
             worker.key = key
             with contextlib.suppress(OSError):  # `collect` will find it dead
-                worker.pipe.send((key, points.shape, points.tobytes()))
+                send(worker.pipe, key, points.shape, points.tobytes())
 
     def _hear(self, worker: Worker) -> Outcome | None:
         try:
