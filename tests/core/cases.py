@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from hypothesis import strategies as st
@@ -26,22 +27,27 @@ class Case:
     sharpness: float
     seed: int
 
+    @cached_property
+    def peak(self):
+        return np.random.default_rng(self.seed).uniform(0.05, 0.95, len(self.bounds))
+
     def __call__(self, points):
         lower, upper = np.array(self.bounds).T
-        peak = np.random.default_rng(self.seed).uniform(0.05, 0.95, len(lower))
-        offset = (points - lower) / (upper - lower) - peak
+        offset = (points - lower) / (upper - lower) - self.peak
         square = (offset**2).sum(axis=1)
         noise = np.array([zlib.crc32(point.tobytes(), self.seed) / 2**32 for point in points])
         return {
-            "constant": np.zeros(len(points)),
-            "steps": np.floor(-self.sharpness * square),
-            "coins": np.where(noise < 0.5, -np.inf, np.log(3) * np.floor(6 * noise)),
-            "empty": np.full(len(points), -np.inf),
-            "peak": -self.sharpness * square,
-            "ridge": -square - self.sharpness * (np.diff(offset) ** 2).sum(axis=1),
-            "island": np.where(square < 0.04 * len(lower), -self.sharpness * square, -np.inf),
-            "noise": np.sqrt(self.sharpness) * noise,
-        }[self.kind]
+            "constant": lambda: np.zeros(len(points)),
+            "steps": lambda: np.floor(-self.sharpness * square),
+            "coins": lambda: np.where(noise < 0.5, -np.inf, np.log(3) * np.floor(6 * noise)),
+            "empty": lambda: np.full(len(points), -np.inf),
+            "peak": lambda: -self.sharpness * square,
+            "ridge": lambda: -square - self.sharpness * (np.diff(offset) ** 2).sum(axis=1),
+            "island": lambda: np.where(
+                square < 0.04 * len(lower), -self.sharpness * square, -np.inf
+            ),
+            "noise": lambda: np.sqrt(self.sharpness) * noise,
+        }[self.kind]()
 
     def loop(self, criteria=None, batch_size=0):
         lower, upper = np.array(self.bounds, float).T.copy()

@@ -39,12 +39,14 @@ class Cell:
     def long_axes(self):
         """The longest sides, among those that floats can still cut."""
         free = [axis for axis, level in enumerate(self.levels) if level < self.finest[axis]]
-        return [axis for axis in free if self.levels[axis] == min(self.levels[a] for a in free)]
+        coarsest = min((self.levels[axis] for axis in free), default=None)
+        return [axis for axis in free if self.levels[axis] == coarsest]
 
     @cached_property
     def diameter(self):
         """An axis drops out once the others are cut finer than it can be."""
-        return math.hypot(*self.sides[np.array(self.finest) > self.levels[self.long_axes[0]]])
+        coarsest, axes = self.levels[self.long_axes[0]], zip(self.levels, self.finest, strict=True)
+        return math.hypot(*(3.0**-level for level, finest in axes if finest > coarsest))
 
     def shifted_centre(self, axis, side):
         centre = list(self.centre)

@@ -88,15 +88,29 @@ def test_the_heaviest_cells_are_exact(case, criteria, n_high):
     assert list(follow(case, loop, 150, compare))
 
 
+def assert_chosen_for(representers, oracle, chosen, beta):
+    touching = oracle.touching(representers)
+    assert touching[:, chosen].any(axis=1).all()
+    touched = set(np.flatnonzero(touching.any(axis=0)))
+    assert set(chosen) - touched <= oracle.criterion_1(beta, ROUNDING)
+    assert set(chosen) >= oracle.criterion_1(beta, -ROUNDING)
+
+
 @given(cases(UNTIED, ORDINARY_INTERVALS, min_dim=2), all_criteria)
 def test_cr2_and_cr3_add_the_cells_that_hold_their_representer_points(case, criteria):
     rng = np.random.default_rng(np.random.PCG64(case.seed))
     for oracle, chosen in follow(case, case.loop(criteria), 150):
-        touching = oracle.touching(oracle.representers(criteria, rng))
-        assert touching[:, chosen].any(axis=1).all()
-        touched = set(np.flatnonzero(touching.any(axis=0)))
-        assert set(chosen) - touched <= oracle.criterion_1(criteria.beta, ROUNDING)
-        assert set(chosen) >= oracle.criterion_1(criteria.beta, -ROUNDING)
+        assert_chosen_for(oracle.representers(criteria, rng), oracle, chosen, criteria.beta)
+
+
+def test_a_step_with_hundreds_of_representer_points_adds_just_their_cells():
+    case, criteria = Case("ridge", [(0, 1)] * 4, 1e3, 0), Criteria(alpha=0.5, n_linear=9, n_ball=70)
+    rng, most = np.random.default_rng(np.random.PCG64(case.seed)), 0
+    for oracle, chosen in follow(case, case.loop(criteria), 400):
+        points = oracle.representers(criteria, rng)
+        assert_chosen_for(points, oracle, chosen, criteria.beta)
+        most = max(most, len(points))
+    assert most > 200
 
 
 @pytest.mark.parametrize("n_dim", [1, 2, 5])

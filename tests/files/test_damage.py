@@ -177,9 +177,11 @@ def test_altered_arrays_with_a_valid_checksum(path, good, kind, data):
     assert_refused_or_sound(path, pack_with_new_layout(header, arrays))
 
 
+# Listed, because `st.text` spends seconds on tables of Unicode in a fresh checkout.
+texts = st.sampled_from(["", "a", "b", "0", "-1", "nan", "f8", "O", "\0", '"', "é", "\U0001f600"])
 json_values = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner),
+    st.none() | st.booleans() | st.integers() | st.floats() | texts,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(texts, inner),
     max_leaves=3,
 )
 
