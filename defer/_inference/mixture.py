@@ -116,6 +116,24 @@ class Mixture(Stored):
         """With its covariances multiplied by the factor."""
         return replace(self, scales=self.scales * math.sqrt(factor))
 
+    def pooled(self, members: NDArray[np.bool_]) -> "Mixture":
+        """One normal with the mass, mean and covariance of these components."""
+        group = self.take(members)
+        shares = group.weights / group.weights.sum()
+        mean = shares @ group.means
+        factors = np.concatenate([group.scales, (group.means - mean)[:, :, None]], axis=2)
+        scales = triangular(np.hstack(np.sqrt(shares)[:, None, None] * factors)[None])
+        return Mixture(self.warp, group.weights.sum(keepdims=True), mean[None], scales)
+
+    def spokes(self, stretch: float) -> "Mixture":
+        """For each component and axis, a copy that is longer along that axis alone."""
+        n_dim = self.n_dim
+        lengths = stretch * np.linalg.norm(self.scales, axis=2).reshape(-1, 1)
+        columns = lengths * np.tile(np.eye(n_dim), (len(self), 1))
+        copies = self.take(np.arange(len(self)).repeat(n_dim))
+        scales = triangular(np.concatenate([copies.scales, columns[:, :, None]], axis=2))
+        return replace(copies, weights=copies.weights / n_dim, scales=scales)
+
     def rewarped(self, warp: Warp) -> "Mixture":
         """Much the same mixture in other coordinates, matched a standard deviation out."""
         if warp.equals(self.warp) or not len(self):
