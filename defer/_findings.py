@@ -10,7 +10,7 @@ from ._cellwise import centres_of
 from ._inference.diagnostics import NO_MASS, least_budget
 from ._inference.engine import Inference
 from ._inference.space import Points
-from ._inference.weights import effective_size, log_sum, pareto_k
+from ._inference.weights import effective_size, evenly_picked, log_sum, pareto_k
 from ._posterior import Findings, Posterior
 from ._typing import Floats
 
@@ -94,9 +94,7 @@ def thinned(log_weights: Floats, n: int) -> tuple[NDArray[np.intp], Floats]:
     rows = np.flatnonzero(np.isfinite(log_weights))
     if len(rows) <= n:
         return rows, log_weights[rows]
-    edges = np.cumsum(np.exp(log_weights - log_weights.max()))
-    picks = np.searchsorted(edges, (np.arange(n) + 0.5) * (edges[-1] / n))
-    rows, counts = np.unique(picks, return_counts=True)
+    rows, counts = np.unique(evenly_picked(log_weights, n), return_counts=True)
     return rows, np.log(counts)
 
 

@@ -12,6 +12,7 @@ from .mixture import Mixture
 from .pool import Pool
 from .space import Points
 from .stages import State
+from .symmetry import MAX_COPIES
 from .weights import effective_size, log_sum, normalised, pareto_k
 
 # A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
@@ -85,6 +86,11 @@ def assess(state: State, n_evals: int) -> Verdict:
         faults.append(
             "the posterior has separate modes, and the search was still finding new ones, so more "
             f"may have been missed. {MORE}, or pass hints."
+        )
+    if state.symmetry is not None and state.symmetry.is_too_large:
+        faults.append(
+            f"relabelling or mirroring parameters gives over {MAX_COPIES} copies of the posterior, "
+            "and some were left out. Order the components, or fix their signs, in the prior."
         )
     if weights[reach.is_at_edge(draws.scores)].sum() > HIGHEST_EDGE_MASS:
         faults.append(

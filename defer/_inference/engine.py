@@ -19,7 +19,7 @@ from .prior import Prior
 from .reach import Reach
 from .sobol import SobolSequences
 from .space import Points, Warp
-from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, PROBE, State
+from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, MIRROR, PROBE, State
 from .stored import Stored, from_record, to_record
 from .weights import log_sum
 
@@ -74,7 +74,7 @@ class Inference:
     def stage(self) -> str:
         if self.state.stage in (CLIMB, PROBE):
             return ADAPT if self.state.is_adapting else EXPLORE
-        return self.state.stage
+        return ADAPT if self.state.stage == MIRROR else self.state.stage
 
     @property
     def log_z(self) -> float:
@@ -163,13 +163,18 @@ class Inference:
             if state.adaptation.is_finished:
                 return None
             sobol = SobolSequences(1, n_columns, int(self._rng(0).integers(2**62)))
-            return state.adaptation.proposal.draw(sobol.read(0, state.adaptation.round_size))
+            uniforms = sobol.read(0, state.adaptation.round_size)
+            return state.adaptation.proposal.draw(uniforms, self._rng(4))
+        if state.stage == MIRROR:
+            points = None if state.symmetry is None else state.symmetry.points()
+            return points if points and state.can_sample(n_evals + len(points)) else None
         assert state.measurement is not None
         if (length := state.measuring_step(n_evals)) <= 0:
             return None
         if self._sobol is None or self._sobol.seed != state.measurement.seed:
             self._sobol = SobolSequences(N_SEQUENCES, n_columns, state.measurement.seed)
-        return state.measurement.proposal.draw(self._sobol.read(state.measurement.length, length))
+        uniforms = self._sobol.read(state.measurement.length, length)
+        return state.measurement.proposal.draw(uniforms, self._rng(4))
 
     def _next_stage(self) -> State:
         state, n_evals = self.state, self.n_evals
@@ -180,6 +185,8 @@ class Inference:
         if state.stage == CLIMB:
             return state.adapting(n_evals, self.loop.snapshot()[0])
         if state.stage == ADAPT:
+            return state.mirroring()
+        if state.stage == MIRROR:
             return state.measuring(int(self._rng(1).integers(2**62)))
         # The pass is over, and the goal lies beyond it.
         if state.stage == EXPLORE or self._is_worth_another_pass():
@@ -224,6 +231,9 @@ class Inference:
             assert state.adaptation is not None
             adaptation = state.adaptation.absorb(points, step.values, self._rng(2))
             return replace(state, adaptation=adaptation).after_round(self.n_evals)
+        if state.stage == MIRROR:
+            assert state.symmetry is not None
+            return replace(state, symmetry=state.symmetry.absorb(step.values))
         assert state.measurement is not None
         measurement = state.measurement.added(step.scores, step.points, step.values)
         return replace(state, measurement=measurement)

@@ -1,6 +1,8 @@
 """What a round draws from: the prior, and the normals and tails of some mixtures."""
 
+import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from .mixture import Mixture, pick
 from .pool import Pool
 from .space import Points
 from .stored import Stored
+from .symmetry import Symmetries, images, random_images
 from .weights import normalised
 
 MAX_TRIAL_POINTS = 10_000
@@ -18,9 +21,17 @@ MAX_TRIAL_POINTS = 10_000
 class Proposal(Stored):
     mixtures: tuple[Mixture, ...]
     shares: Floats  # of the prior, then of each mixture's normals and its tails
+    group: Symmetries | None = None  # that every part is averaged over
 
     def log_parts(self, points: Points) -> Floats:
         """The log density of each part, relative to the prior."""
+        if self.group is None:
+            return self._log_plain_parts(points)
+        copies = (Points(images(points.scores, row[None])) for row in self.group)
+        total = reduce(np.logaddexp, map(self._log_plain_parts, copies))
+        return np.asarray(total - math.log(len(self.group)))
+
+    def _log_plain_parts(self, points: Points) -> Floats:
         parts = [np.zeros(len(points))]
         for mixture in self.mixtures:
             parts += mixture.log_densities(points)
@@ -34,7 +45,7 @@ class Proposal(Stored):
         top = parts.max(axis=0)
         return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
 
-    def draw(self, uniforms: Floats) -> Points:
+    def draw(self, uniforms: Floats, rng: np.random.Generator) -> Points:
         """Turn `(n, D + 1)` numbers of (0, 1) into draws. A row's first picks its component."""
         parts, choices = pick(self.shares, uniforms[:, 0])
         scores = np.empty((uniforms.shape[1] - 1, len(uniforms)))
@@ -46,7 +57,7 @@ class Proposal(Stored):
                 mixture = self.mixtures[(part - 1) // 2]
                 drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
             scores[:, rows] = drawn.scores
-        return Points(scores)
+        return Points(scores if self.group is None else random_images(scores, self.group, rng))
 
 
 def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:

@@ -24,9 +24,11 @@ from .reach import Reach
 from .seeds import Seeds
 from .space import Points, Warp
 from .stored import Stored
+from .symmetry import SymmetrySearch
 from .wrapping import high_sites, wrapped_sites
 
-EXPLORE, CLIMB, ADAPT, PROBE, MEASURE = "explore", "climb", "adapt", "probe", "measure"
+EXPLORE, CLIMB, ADAPT, PROBE = "explore", "climb", "adapt", "probe"
+MIRROR, MEASURE = "mirror", "measure"
 
 EXPLORE_SHARE = 0.1
 # Climbing has a fixed cost for each mode, so it gets more of a small budget.
@@ -57,6 +59,7 @@ class State(Stored):
     probes: Sites | None = None
     adaptation: Adaptation | None = None
     measurement: Measurement | None = None
+    symmetry: SymmetrySearch | None = None
 
     def in_new_pass(self, n_evals: int, pass_end: int) -> Self:
         stage_end = n_evals + math.ceil(EXPLORE_SHARE * (pass_end - n_evals))
@@ -138,10 +141,18 @@ class State(Stored):
         adaptation = self.adaptation.with_seeds(Seeds(self.climb.all_modes(), self.warp))
         return replace(self, stage=ADAPT, adaptation=adaptation)
 
+    def mirroring(self) -> Self:
+        assert self.adaptation is not None
+        fit, pool = self.adaptation.fit, self.adaptation.pool
+        search = SymmetrySearch.start(fit, pool) if pool.has_mass else None
+        return replace(self, stage=MIRROR, symmetry=search)
+
     def measuring(self, seed: int) -> Self:
         assert self.adaptation is not None
-        measurement = Measurement.start(self.adaptation.final_proposal(), seed)
-        return replace(self, stage=MEASURE, measurement=measurement)
+        proposal = self.adaptation.final_proposal()
+        if self.symmetry is not None and len(self.symmetry.group) > 1:
+            proposal = replace(proposal, group=self.symmetry.group)
+        return replace(self, stage=MEASURE, measurement=Measurement.start(proposal, seed))
 
     def measuring_step(self, n_evals: int) -> int:
         """The next draws of each sequence."""

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._typing import Floats
 
@@ -23,6 +24,12 @@ def effective_size(log_weights: Floats) -> float:
     if log_weights.max(initial=-math.inf) == -math.inf:
         return 0.0
     return float(1 / np.square(normalised(log_weights)).sum())
+
+
+def evenly_picked(log_weights: Floats, n: int) -> NDArray[np.intp]:
+    """Rows, with repeats, evenly spaced in cumulative weight."""
+    edges = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(edges, (np.arange(n) + 0.5) * (edges[-1] / n))
 
 
 def kth_largest(values: Floats, k: int) -> float:
