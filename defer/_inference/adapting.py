@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from .._typing import Floats
 from .annealing import WARM_BETA, next_beta
 from .fitting import Fit, Match
 from .growing import regrown
-from .mixture import Mixture
 from .modes import Sites
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
@@ -80,7 +79,7 @@ class Adaptation(Stored):
             (mixture, 0.85 - 0.8 * caution, 0.1),
             (wide, 0.04 + 0.8 * caution, 0.1 + 0.4 * caution),
             (warm, 0.12, 0.3),
-            (spokes_of(mixture), 0.06, 0.5),
+            (mixture.hubs(MAX_HUBS).spokes(SPOKE_STRETCH).flattened(1), 0.06, 0.5),
             (self.seeds.to_draw_from(1), 0.04, 0.3),
         )
         return least_variance(safe, 0.25 + 0.6 * caution, self.pool)
@@ -164,11 +163,3 @@ class Adaptation(Stored):
             if rival.misfit * handicap < match.misfit + 1e-4:
                 match = rival
         return match
-
-
-def spokes_of(mixture: Mixture) -> Mixture:
-    """Cover for a long tail in one parameter. In many dimensions round tails fall too fast."""
-    islands = mixture.islands()
-    heaviest = np.argsort(-np.bincount(islands, mixture.weights), kind="stable")[:MAX_HUBS]
-    hubs = reduce(Mixture.joined, (mixture.pooled(islands == island) for island in heaviest))
-    return hubs.spokes(SPOKE_STRETCH).flattened(1)

@@ -13,7 +13,7 @@ from .pool import Pool
 from .space import Points
 from .stages import State
 from .symmetry import MAX_COPIES
-from .weights import effective_size, log_sum, normalised, pareto_k
+from .weights import effective_size, normalised, pareto_k
 
 # A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
 LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 200, 1800
@@ -74,9 +74,8 @@ def assess(state: State, n_evals: int) -> Verdict:
             f"{MORE}, or reparametrise to straighten curved ridges and funnels."
         )
     if pool.has_mass:
-        earlier = pool.log_weights()
-        gap = log_sum(earlier) + pool.peak - log_z
-        gap_error = math.hypot(error, effective_size(earlier) ** -0.5)
+        gap = pool.log_z - log_z
+        gap_error = math.hypot(error, effective_size(pool.log_weights()) ** -0.5)
         if gap > max(DISAGREEMENT[0], DISAGREEMENT[1] * gap_error):
             faults.append(
                 f"the stages disagree: adapting found log Z = {log_z + gap:.3f}, and measuring "

@@ -19,9 +19,8 @@ from .prior import Prior
 from .reach import Reach
 from .sobol import SobolSequences
 from .space import Points, Warp
-from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, MIRROR, PROBE, State
+from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, MIRROR, PATCH, PROBE, State
 from .stored import Stored, from_record, to_record
-from .weights import log_sum
 
 # Steps of the partition are widened with the budget, since each costs a call of every prior.
 EVALS_PER_EXPLORING_POINT = 1000
@@ -74,7 +73,7 @@ class Inference:
     def stage(self) -> str:
         if self.state.stage in (CLIMB, PROBE):
             return ADAPT if self.state.is_adapting else EXPLORE
-        return ADAPT if self.state.stage == MIRROR else self.state.stage
+        return ADAPT if self.state.stage in (MIRROR, PATCH) else self.state.stage
 
     @property
     def log_z(self) -> float:
@@ -168,6 +167,8 @@ class Inference:
         if state.stage == MIRROR:
             points = None if state.symmetry is None else state.symmetry.points()
             return points if points and state.can_sample(n_evals + len(points)) else None
+        if state.stage == PATCH:
+            return None if state.patchwork is None else state.patchwork.points() or None
         assert state.measurement is not None
         if (length := state.measuring_step(n_evals)) <= 0:
             return None
@@ -187,6 +188,8 @@ class Inference:
         if state.stage == ADAPT:
             return state.mirroring()
         if state.stage == MIRROR:
+            return state.patching(n_evals)
+        if state.stage == PATCH:
             return state.measuring(int(self._rng(1).integers(2**62)))
         # The pass is over, and the goal lies beyond it.
         if state.stage == EXPLORE or self._is_worth_another_pass():
@@ -234,6 +237,9 @@ class Inference:
         if state.stage == MIRROR:
             assert state.symmetry is not None
             return replace(state, symmetry=state.symmetry.absorb(step.values))
+        if state.stage == PATCH:
+            assert state.patchwork is not None
+            return replace(state, patchwork=state.patchwork.absorb(step.values, state.batch_size))
         assert state.measurement is not None
         measurement = state.measurement.added(step.scores, step.points, step.values)
         return replace(state, measurement=measurement)
@@ -243,7 +249,7 @@ class Inference:
         if state.measurement is not None and state.measurement.steps:
             log_z, error = state.measurement.log_z, state.measurement.scatter
         elif state.adaptation is not None and (pool := state.adaptation.pool).has_mass:
-            log_z = log_sum(pool.log_weights()) + pool.peak
+            log_z = pool.log_z
         # The last row is always the latest; the others are kept 2% apart.
         if len(self.history) > 1 and self.history[-1][0] < 1.02 * self.history[-2][0]:
             self.history.pop()

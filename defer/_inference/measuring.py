@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from .._typing import Floats
+from .patchwork import Patchwork
 from .proposal import Proposal
 from .space import Points
 from .stored import Stored
@@ -50,15 +51,17 @@ class Measurement(Stored):
     log_unit: float  # of the weights in the sums
     sums: Floats  # by sequence
     products: Floats  # summed outer products
+    patchwork: Patchwork | None = None
+    residuals: Floats | None = None  # by sequence, the summed weights of likelihood less patchwork
 
     @classmethod
-    def start(cls, proposal: Proposal, seed: int) -> Self:
+    def start(cls, proposal: Proposal, seed: int, patchwork: Patchwork | None) -> Self:
         size = len(proposal.shares) + 1
         sums = np.zeros((N_SEQUENCES, size)), np.zeros((size, size))
-        return cls(proposal, seed, (), 0, -math.inf, *sums)
+        return cls(proposal, seed, (), 0, -math.inf, *sums, patchwork, np.zeros(N_SEQUENCES))
 
     def added(self, scores: Floats, points: Floats, log_likelihoods: Floats) -> Self:
-        log_parts = self.proposal.log_parts(Points(scores))
+        log_parts = self.proposal.log_parts(places := Points(scores))
         draws = Draws(scores, points, log_likelihoods, self.proposal.blended(log_parts))
         log_unit = max(self.log_unit, float(draws.log_weights.max()))
         weights, rescale = np.zeros(len(points)), np.ones(len(self.products))
@@ -75,7 +78,17 @@ class Measurement(Stored):
             sums=self.sums * rescale + by_sequence.sum(axis=1).T,
             products=self.products * np.outer(rescale, rescale)
             + np.einsum("in,jn->ij", vectors, vectors),
+            residuals=self._residuals_with(draws, places),
         )
+
+    def _residuals_with(self, draws: Draws, places: Points) -> Floats | None:
+        if self.patchwork is None or self.residuals is None:
+            return None
+        missed = np.exp(draws.log_likelihoods - self.patchwork.log_unit) - self.patchwork.at(places)
+        weights = missed * np.exp(-draws.log_proposals)
+        residuals = self.residuals + weights.reshape(-1, N_SEQUENCES).sum(axis=0)
+        # Patches that missed the peak by so much are of no use, and would overflow.
+        return residuals if np.abs(residuals).max() < 1e100 else None
 
     def draws(self) -> Draws:
         return Draws(
@@ -107,6 +120,24 @@ class Measurement(Stored):
 
     @cached_property
     def _estimates(self) -> Floats:
+        """By sequence."""
+        controlled, patched = self._controlled_estimates(), self._patched_estimates()
+        if patched is not None and patched.mean() > 0 and patched.std() < controlled.std() / 2:
+            return patched
+        return controlled
+
+    def _patched_estimates(self) -> Floats | None:
+        if self.patchwork is None or self.residuals is None:
+            return None
+        integral, missed = self.patchwork.integral, self.residuals / self.length
+        # Gauss's rule integrates far better than it interpolates. So once the correction is within
+        # its own noise, and that is lost in the error bar's floor of one draw, it only adds noise.
+        noise = missed.std() / math.sqrt(N_SEQUENCES)
+        if abs(missed.mean()) < 4 * noise < integral / self.n_draws:
+            missed = missed - missed.mean()
+        return (integral + missed) * math.exp(min(self.patchwork.log_unit - self.log_unit, 100))
+
+    def _controlled_estimates(self) -> Floats:
         means = self.sums / self.length
         cov = self.products / self.n_draws - np.outer(means.mean(axis=0), means.mean(axis=0))
         # The parts' shares sum to 1, so the variates are never independent; the ridge sees to that,

@@ -116,17 +116,24 @@ class Mixture(Stored):
         """With its covariances multiplied by the factor."""
         return replace(self, scales=self.scales * math.sqrt(factor))
 
-    def pooled(self, members: NDArray[np.bool_]) -> "Mixture":
-        """One normal with the mass, mean and covariance of these components."""
-        group = self.take(members)
-        shares = group.weights / group.weights.sum()
-        mean = shares @ group.means
-        factors = np.concatenate([group.scales, (group.means - mean)[:, :, None]], axis=2)
-        scales = triangular(np.hstack(np.sqrt(shares)[:, None, None] * factors)[None])
-        return Mixture(self.warp, group.weights.sum(keepdims=True), mean[None], scales)
+    def hubs(self, n: int) -> "Mixture":
+        """For each of the `n` heaviest islands, one normal with its mass, mean and covariance."""
+        islands, means, scales = self.islands(), [], []
+        masses = np.bincount(islands, self.weights).astype(float)
+        heaviest = np.argsort(-masses, kind="stable")[:n]
+        for island in heaviest:
+            group = self.take(islands == island)
+            shares = group.weights / masses[island]
+            means.append(shares @ group.means)
+            factors = np.concatenate([group.scales, (group.means - means[-1])[..., None]], axis=2)
+            scales.append(triangular(np.hstack(np.sqrt(shares)[:, None, None] * factors)[None])[0])
+        return Mixture(self.warp, masses[heaviest], np.array(means), np.array(scales))
 
     def spokes(self, stretch: float) -> "Mixture":
-        """For each component and axis, a copy that is longer along that axis alone."""
+        """For each component and axis, a copy that is longer along that axis alone.
+
+        They cover a long tail in one parameter. In many dimensions round tails fall too fast.
+        """
         n_dim = self.n_dim
         lengths = stretch * np.linalg.norm(self.scales, axis=2).reshape(-1, 1)
         columns = lengths * np.tile(np.eye(n_dim), (len(self), 1))

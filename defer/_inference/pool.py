@@ -58,6 +58,11 @@ class Pool(Stored):
     def has_mass(self) -> bool:
         return self.peak > -math.inf
 
+    @property
+    def log_z(self) -> float:
+        """A rough estimate. The pool must have mass."""
+        return log_sum(self.log_weights()) + self.peak
+
     @cached_property
     def log_ratios(self) -> Floats:
         """Log likelihoods less the highest. The pool must have mass."""

@@ -19,6 +19,7 @@ from .fitting import Fit
 from .growing import max_components
 from .measuring import N_SEQUENCES, Measurement
 from .modes import Sites, outline_of, peak_sites
+from .patchwork import MAX_PATCHES, Patchwork, can_patch
 from .pool import Pool
 from .reach import Reach
 from .seeds import Seeds
@@ -28,7 +29,7 @@ from .symmetry import SymmetrySearch
 from .wrapping import high_sites, wrapped_sites
 
 EXPLORE, CLIMB, ADAPT, PROBE = "explore", "climb", "adapt", "probe"
-MIRROR, MEASURE = "mirror", "measure"
+MIRROR, PATCH, MEASURE = "mirror", "patch", "measure"
 
 EXPLORE_SHARE = 0.1
 # Climbing has a fixed cost for each mode, so it gets more of a small budget.
@@ -36,6 +37,8 @@ CLIMB_SHARE, SMALL_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.3, 2500
 LONG_CLIMB_END = 0.25  # of the pass
 # Of what is then left; measuring takes the rest.
 ADAPT_SHARE, MAX_ADAPT_EVALS = 0.42, 200_000
+# Where patches can follow the likelihood: for adapting, and of what it leaves for them.
+PATCHED_ADAPT_SHARE, PATCH_SHARE = 0.2, 0.55
 LEAST_ROUNDS, MOST_ROUNDS = 6, 20
 VERY_POOR_EFFICIENCY, LEAST_MEASURING_SHARE = 0.12, 0.2
 RECLIMB_SHARE, RECLIMB_PERIOD = 0.06, 3
@@ -60,6 +63,7 @@ class State(Stored):
     adaptation: Adaptation | None = None
     measurement: Measurement | None = None
     symmetry: SymmetrySearch | None = None
+    patchwork: Patchwork | None = None
 
     def in_new_pass(self, n_evals: int, pass_end: int) -> Self:
         stage_end = n_evals + math.ceil(EXPLORE_SHARE * (pass_end - n_evals))
@@ -89,8 +93,10 @@ class State(Stored):
 
     def adapting(self, n_evals: int, tree: Tree) -> Self:
         assert self.climb is not None
-        n_dim = len(self.warp)
-        n_adapting = int(min(ADAPT_SHARE * (self.pass_end - n_evals), MAX_ADAPT_EVALS))
+        n_dim, n_left = len(self.warp), self.pass_end - n_evals
+        will_patch = can_patch(n_dim, PATCH_SHARE * (1 - PATCHED_ADAPT_SHARE) * n_left)
+        share = PATCHED_ADAPT_SHARE if will_patch else ADAPT_SHARE
+        n_adapting = int(min(share * n_left, MAX_ADAPT_EVALS))
         n_rounds = n_adapting // max(8 * n_dim + 40, self.batch_size)
         n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
         seeds, fit = Seeds(self.climb.all_modes(), self.warp), Fit.first(outline_of(tree))
@@ -147,12 +153,23 @@ class State(Stored):
         search = SymmetrySearch.start(fit, pool) if pool.has_mass else None
         return replace(self, stage=MIRROR, symmetry=search)
 
+    def patching(self, n_evals: int) -> Self:
+        assert self.adaptation is not None
+        n_dim, n_patching = len(self.warp), int(PATCH_SHARE * (self.pass_end - n_evals))
+        pool, modes = self.adaptation.pool, self.adaptation.seeds.to_draw_from(1)
+        if modes is None or not pool.has_mass or not can_patch(n_dim, n_patching):
+            return replace(self, stage=PATCH)
+        hubs = self.adaptation.fit.mixture.hubs(MAX_PATCHES).rewarped(Warp(np.zeros(n_dim, bool)))
+        patchwork = Patchwork.start(hubs.joined(modes), n_patching, pool.log_z)
+        return replace(self, stage=PATCH, patchwork=patchwork)
+
     def measuring(self, seed: int) -> Self:
         assert self.adaptation is not None
         proposal = self.adaptation.final_proposal()
         if self.symmetry is not None and len(self.symmetry.group) > 1:
             proposal = replace(proposal, group=self.symmetry.group)
-        return replace(self, stage=MEASURE, measurement=Measurement.start(proposal, seed))
+        measurement = Measurement.start(proposal, seed, self.patchwork)
+        return replace(self, stage=MEASURE, measurement=measurement, patchwork=None)
 
     def measuring_step(self, n_evals: int) -> int:
         """The next draws of each sequence."""

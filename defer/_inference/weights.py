@@ -29,7 +29,7 @@ def effective_size(log_weights: Floats) -> float:
 def evenly_picked(log_weights: Floats, n: int) -> NDArray[np.intp]:
     """Rows, with repeats, evenly spaced in cumulative weight."""
     edges = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(edges, (np.arange(n) + 0.5) * (edges[-1] / n))
+    return np.asarray(np.searchsorted(edges, (np.arange(n) + 0.5) * (edges[-1] / n)))
 
 
 def kth_largest(values: Floats, k: int) -> float:
