@@ -31,7 +31,7 @@ def posterior_of(engine: Inference) -> Posterior:
 def findings_of(engine: Inference) -> Findings:
     approximation, measurement = partition_of(engine), engine.state.measurement
     if measurement is not None and measurement.log_z > -math.inf:
-        draws, verdict = measurement.draws(), engine.verdict()
+        draws, verdict = measurement.draws, engine.verdict()
         rows = np.flatnonzero(draws.log_weights > -math.inf)
         points, log_likelihood = draws.points[rows], draws.log_likelihoods[rows]
         log_weights = draws.log_weights[rows]

@@ -49,7 +49,7 @@ def assess(state: State, n_evals: int) -> Verdict:
     """The state's measurement must have mass."""
     measurement, adaptation, climb = state.measurement, state.adaptation, state.climb
     assert measurement is not None and adaptation is not None and climb is not None
-    draws, pool, reach = measurement.draws(), adaptation.pool, state.reach
+    draws, pool, reach = measurement.draws, adaptation.pool, state.reach
     weights, log_z = normalised(draws.log_weights), measurement.log_z
     n_eff, k = effective_size(draws.log_weights), pareto_k(draws.log_weights)
     error = math.hypot(measurement.scatter, unseen_error(measurement, weights.max(), pool))

@@ -17,7 +17,7 @@ from .diagnostics import Verdict, assess
 from .measuring import N_SEQUENCES
 from .prior import Prior
 from .reach import Reach
-from .sobol import SobolSequences
+from .sobol import SobolSequences, shifted_sobol
 from .space import Points, Warp
 from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, MIRROR, PATCH, PROBE, State
 from .stored import Stored, from_record, to_record
@@ -134,7 +134,7 @@ class Inference:
         scores, reach = points.scores, self.state.reach
         is_wanted = reach.holds(scores) | (self.state.stage == EXPLORE)
         parameters = np.zeros((len(points), len(self.prior.support)))
-        parameters[is_wanted] = self.prior.parameters(scores[:, is_wanted])
+        parameters[is_wanted] = self.prior.parameters(scores.compress(is_wanted, axis=1))
         if (has_failed := ~np.isfinite(parameters).all(axis=1)).any():
             self.state = replace(self.state, reach=reach.short_of(scores[:, has_failed]))
         self._step = Step(scores, parameters, np.where(is_wanted & ~has_failed, np.nan, -np.inf))
@@ -161,9 +161,9 @@ class Inference:
             assert state.adaptation is not None
             if state.adaptation.is_finished:
                 return None
-            sobol = SobolSequences(1, n_columns, int(self._rng(0).integers(2**62)))
-            uniforms = sobol.read(0, state.adaptation.round_size)
-            return state.adaptation.proposal.draw(uniforms, self._rng(4))
+            rng = self._rng(0)
+            uniforms = shifted_sobol(state.adaptation.round_size, n_columns, rng)
+            return state.adaptation.proposal.draw(uniforms, rng)
         if state.stage == MIRROR:
             points = None if state.symmetry is None else state.symmetry.points()
             return points if points and state.can_sample(n_evals + len(points)) else None

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.mixture import nearest_components, residual_sums
+from .._core.mixture import residual_sums
 from .._typing import Floats
 from .mixture import Mixture, triangular
 from .space import PRIOR_SCALE, Points, Warp
@@ -85,7 +85,7 @@ class Match:
     @cached_property
     def sums(self) -> Sums:
         mixture, target = self.fit.mixture, self.target
-        coordinates, log_prior = target.warped(mixture.warp)
+        coordinates, log_prior = target.points.warped(mixture.warp)
         heights, log_unit = mixture.heights()
         volumes = np.exp(np.minimum(target.log_shares - log_prior + log_unit, 600))
         components = mixture.means, mixture.whitening, heights
@@ -95,9 +95,7 @@ class Match:
     @cached_property
     def nearest(self) -> NDArray[np.intp]:
         """By point, its component."""
-        mixture = self.fit.mixture
-        coordinates, _ = self.target.warped(mixture.warp)
-        return nearest_components(coordinates, mixture.means, mixture.whitening)
+        return self.fit.mixture.nearest(self.target.points)
 
     @property
     def n_points(self) -> Floats:

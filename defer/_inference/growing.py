@@ -55,7 +55,7 @@ def regrown(match: Match, tolerance: float, rng: np.random.Generator) -> Fit:
 def components_at_missed_points(match: Match) -> Mixture:
     """Each has the shape of the component nearest to it."""
     masses, mixture = match.target.masses, match.fit.mixture
-    coordinates, _ = match.target.warped(mixture.warp)
+    coordinates, _ = match.target.points.warped(mixture.warp)
     is_missed = (masses > MISSED_RATIO * match.sums.model) & (masses > MISSED_MASS * masses.sum())
     missed = np.flatnonzero(is_missed)[np.argsort(-masses[is_missed], kind="stable")]
     chosen: list[int] = []

@@ -90,6 +90,7 @@ class Measurement(Stored):
         # Patches that missed the peak by so much are of no use, and would overflow.
         return residuals if np.abs(residuals).max() < 1e100 else None
 
+    @cached_property
     def draws(self) -> Draws:
         return Draws(
             np.concatenate([step.scores for step in self.steps], axis=1),

@@ -84,9 +84,10 @@ class Pool(Stored):
         values = np.maximum(self.log_ratios, np.quantile(latest, 0.05))
 
         betas, log_totals = np.unique(self.betas), log_says + np.log(self.sizes)
-        terms = betas[:, None] * values + [[log_sum(log_totals[self.betas == b])] for b in betas]
-        top = terms.max(axis=0)
-        log_blend = top + np.log(np.exp(np.maximum(terms - top, -50)).sum(axis=0))
+        terms = betas[:, None] * values
+        terms += [[log_sum(log_totals[self.betas == beta])] for beta in betas]
+        terms -= (top := terms.max(axis=0))
+        log_blend = top + np.log(np.exp(terms.clip(-50, out=terms), out=terms).sum(axis=0))
         log_own = np.repeat(self.betas, self.sizes) * values + np.repeat(log_says, self.sizes)
         return np.asarray(log_own - log_blend - self.log_proposals)
 

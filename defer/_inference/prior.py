@@ -110,13 +110,13 @@ class IndependentPrior:
 
     def parameters(self, scores: Floats) -> Floats:
         """Rows of parameters for columns of scores. They are not finite where a tail gives out."""
-        points = np.tile(self.support[:, 0], (scores.shape[1], 1))
+        columns = np.repeat(self.support[:, :1], scores.shape[1], axis=1)
         for row, (axis, entry) in zip(scores, self._free.items(), strict=True):
             values, (low, high) = entry.from_scores(row), entry.support
             # A likelihood may be undefined on the boundary itself.
-            inside = np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
-            points[:, axis] = np.where(np.isfinite(values), inside, np.nan)
-        return points
+            values.clip(math.nextafter(low, high), math.nextafter(high, low), out=columns[axis])
+            columns[axis, np.isinf(values)] = np.nan
+        return np.ascontiguousarray(columns.T)
 
     def log_density(self, points: Floats) -> Floats | None:
         terms = [entry.logpdf(points[:, axis]) for axis, entry in self._free.items()]

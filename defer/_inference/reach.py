@@ -34,16 +34,18 @@ class Reach(Stored):
         return cls(np.full((2, n_dim), FIRST_REACH), furthest, -math.inf)
 
     def holds(self, scores: Floats, margin: float = 0) -> NDArray[np.bool_]:
-        return np.asarray((SIDES * scores <= self.current[:, :, None] - margin).all(axis=(0, 1)))
+        below, above = self.current[:, :, None] - margin
+        return np.asarray(((scores >= -below) & (scores <= above)).all(axis=0))
 
     def is_at_edge(self, scores: Floats) -> NDArray[np.bool_]:
         return ~self.holds(scores, EDGE_WIDTH)
 
     def extended(self, scores: Floats, log_likelihoods: Floats) -> Self:
-        values = log_likelihoods - 0.5 * np.square(scores).sum(axis=0)
+        values = log_likelihoods - 0.5 * np.einsum("in,in->n", scores, scores)
         best = max(self.best, float(values.max(where=values > -math.inf, initial=-math.inf)))
         matters = values > best - 12 - len(scores)
-        wanted = (SIDES * scores[:, matters]).max(axis=2, initial=0) + LEAD
+        kept = scores.compress(matters, axis=1)
+        wanted = np.array([-kept.min(axis=1, initial=0), kept.max(axis=1, initial=0)]) + LEAD
         return type(self)(np.clip(wanted, self.current, self.furthest), self.furthest, best)
 
     def short_of(self, scores: Floats) -> Self:

@@ -1,9 +1,12 @@
 """Normals at the modes that climbing found, as parts of proposals and as starts for the fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from .._typing import Floats
 from .fitting import Fit
 from .growing import max_components
 from .mixture import Mixture
@@ -34,8 +37,8 @@ class Seeds(Stored):
         """The fit, and a normal for each mode that it misses. `log_mass` is the target's so far."""
         if not len(self.modes):
             return fit
-        normals, log_masses = laplace_mixture(self.modes, self.warp, beta)
-        log_masses -= max(log_mass, log_masses.max())
+        normals, log_masses = self._normals(beta)
+        log_masses = log_masses - max(log_mass, log_masses.max())
         centres = Points.from_warped(normals.means.T, self.warp)
         log_heights = log_masses - normals.log_volumes - centres.warped(self.warp)[1]
         is_missing = log_heights > fit.log_density(centres) + LOG_SHORTFALL
@@ -48,10 +51,14 @@ class Seeds(Stored):
         mixture = fit.mixture.rewarped(self.warp) if takes_over else fit.mixture
         return Fit(mixture.joined(missing), fit.prior_weight)
 
+    @cached_property
+    def _normals(self) -> Callable[[float], tuple[Mixture, Floats]]:
+        return lru_cache(2)(partial(laplace_mixture, self.modes, self.warp))
+
     def _weighted(self, beta: float, least_log_mass: float, power: float) -> Mixture | None:
         if not len(self.modes):
             return None
-        normals, log_masses = laplace_mixture(self.modes, self.warp, beta)
+        normals, log_masses = self._normals(beta)
         heaviest = np.argsort(-log_masses, kind="stable")[: max_components(len(self.warp))]
         heaviest = heaviest[log_masses[heaviest] >= log_masses.max() + least_log_mass]
         return normals.take(heaviest).reweighted(normalised(power * log_masses[heaviest]))

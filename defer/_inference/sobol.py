@@ -1,6 +1,9 @@
 """Independently scrambled Sobol sequences, read in turns."""
 
+from functools import lru_cache
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._typing import Floats
 
@@ -30,3 +33,13 @@ class SobolSequences:
             columns.append(np.concatenate([first, engine.random(n - 1)]) if n > 1 else first)
         points = np.stack(columns, axis=1)
         return points.reshape(-1, points.shape[-1]) + 0.5 ** (BITS + 1)
+
+
+def shifted_sobol(n: int, n_dim: int, rng: np.random.Generator) -> Floats:
+    """Uniform Sobol points by a random digital shift, which costs far less than a scrambling."""
+    return ((sobol_digits(n, n_dim) ^ rng.integers(2**BITS, size=n_dim)) + 0.5) / 2**BITS
+
+
+@lru_cache(1)
+def sobol_digits(n: int, n_dim: int) -> NDArray[np.int64]:
+    return (SobolSequences(1, n_dim, 0).read(0, n) * 2**BITS).astype(np.int64)

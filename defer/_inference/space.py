@@ -48,6 +48,7 @@ class Points:
 
     def __init__(self, scores: Floats) -> None:
         self.scores = np.ascontiguousarray(scores)
+        self._warped: dict[Warp, tuple[Floats, Floats]] = {}
 
     @classmethod
     def from_unit(cls, unit: Floats) -> "Points":
@@ -82,29 +83,28 @@ class Points:
 
     @cached_property
     def flat(self) -> Floats:
-        beyond = self.scores - np.clip(self.scores, -KNEE_SCORE, KNEE_SCORE)
-        return np.clip(self.unit - 0.5, -KNEE, KNEE) + beyond * KNEE_SLOPE
-
-    @cached_property
-    def open(self) -> Floats:
-        return self.scores * OPEN_SLOPE
-
-    @cached_property
-    def log_prior_open(self) -> Floats:
-        """By axis, the log density of the prior in open coordinates."""
-        return -0.5 * self.scores**2
-
-    @cached_property
-    def log_prior_flat(self) -> Floats:
-        return np.minimum(self.log_prior_open + 0.5 * KNEE_SCORE**2, 0)
+        flat, is_beyond = self.unit - 0.5, np.abs(self.scores) > KNEE_SCORE
+        far = self.scores[is_beyond]
+        flat[is_beyond] = np.copysign(KNEE + (np.abs(far) - KNEE_SCORE) * KNEE_SLOPE, far)
+        return flat
 
     def warped(self, warp: Warp) -> tuple[Floats, Floats]:
-        """The coordinates, and the log density of the prior in them."""
-        coordinates = np.empty(self.scores.shape)
-        log_prior = np.zeros(len(self))
-        for axis, is_open in enumerate(warp.is_open):
-            coordinates[axis] = (self.open if is_open else self.flat)[axis]
-            log_prior += (self.log_prior_open if is_open else self.log_prior_flat)[axis]
+        """The coordinates, and the log density of the prior in them. Both are kept: only read."""
+        if warp not in self._warped:
+            self._warped[warp] = self._newly_warped(warp)
+        return self._warped[warp]
+
+    def _newly_warped(self, warp: Warp) -> tuple[Floats, Floats]:
+        # An axis at a time, which stays in the cache.
+        coordinates, squares = np.empty(self.scores.shape), np.zeros(len(self))
+        for axis, (scores, is_open) in enumerate(zip(self.scores, warp.is_open, strict=True)):
+            if is_open:
+                np.multiply(scores, OPEN_SLOPE, out=coordinates[axis])
+                squares += scores * scores
+            else:
+                coordinates[axis] = self.flat[axis]
+                squares += np.maximum(scores * scores - KNEE_SCORE**2, 0)
+        log_prior = -0.5 * squares
         if warp.bend is None:
             return coordinates, log_prior
         straight, log_volumes = warp.bend.straighten(coordinates)

@@ -182,7 +182,7 @@ class State(Stored):
             return Pool.empty(len(self.warp))
         if self.measurement is None or not self.measurement.steps:
             return self.adaptation.pool
-        draws, rows = self.measurement.draws(), slice(MAX_ADAPT_EVALS)
+        draws, rows = self.measurement.draws, slice(MAX_ADAPT_EVALS)
         points = Points(draws.scores[:, rows])
         return self.adaptation.pool.added(
             points, draws.log_likelihoods[rows], draws.log_proposals[rows], 1.0

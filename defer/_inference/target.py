@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Floats
 from .pool import Pool
-from .space import Points, Warp
+from .space import Points
 from .weights import clipped, log_sum
 
 # Thinning keeps a point in proportion to this power of its say, which favours the tails.
@@ -21,7 +21,6 @@ class Target:
     def __init__(self, points: Points, log_shares: Floats, masses: Floats) -> None:
         self.points, self.log_shares, self.masses = points, log_shares, masses
         self.shares = np.exp(log_shares)
-        self._warped: dict[Warp, tuple[Floats, Floats]] = {}
 
     @property
     def effective_size(self) -> float:
@@ -33,11 +32,6 @@ class Target:
         kept = np.flatnonzero(rng.random(len(self.points)) < chance)
         log_shares = self.log_shares[kept] - math.log(chance)
         return Target(self.points.take(kept), log_shares, self.masses[kept] / chance)
-
-    def warped(self, warp: Warp) -> tuple[Floats, Floats]:
-        if warp not in self._warped:
-            self._warped[warp] = self.points.warped(warp)
-        return self._warped[warp]
 
 
 def tamed(log_masses: Floats, pool: Pool) -> Floats:

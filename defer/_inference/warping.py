@@ -7,7 +7,7 @@ import numpy as np
 from .bending import fit_bend
 from .fitting import Fit, Match
 from .mixture import Mixture
-from .space import Warp
+from .space import KNEE_SCORE, OPEN_SLOPE, Warp
 from .target import Target
 
 MAX_CLUSTERS = 16
@@ -21,8 +21,9 @@ def likeliest_axes(match: Match) -> Warp:
     """The unbent warp under which one normal a component is likeliest, by flipping single axes."""
     points, masses, warp = match.target.points, match.target.masses, match.fit.mixture.warp
     n_dim = len(warp)
-    both = np.concatenate([points.flat, points.open])
-    log_priors = np.concatenate([points.log_prior_flat, points.log_prior_open])
+    both = np.concatenate([points.flat, points.scores * OPEN_SLOPE])
+    squares = points.scores**2
+    log_priors = -0.5 * np.concatenate([np.maximum(squares - KNEE_SCORE**2, 0), squares])
     covariances, cluster_masses, summed_log_priors = [], [], np.zeros(2 * n_dim)
     for cluster in np.argsort(-np.bincount(match.nearest, masses), kind="stable")[:MAX_CLUSTERS]:
         members = np.flatnonzero(match.nearest == cluster)
@@ -70,13 +71,13 @@ def bent_normal(fit: Fit, target: Target, rng: np.random.Generator) -> Fit | Non
     if warp is None:
         return None
     n_dim, target = len(warp), target.thinned(BEND_POINTS, rng)
-    unbent, _ = target.warped(Warp(warp.is_open))
+    unbent, _ = target.points.warped(Warp(warp.is_open))
     normal = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
     best = Match(fit.with_mixture(normal), target).stepped(1)
     for _ in range(N_CORRECTIONS):
         normal, model = best.fit.mixture, best.sums.model
         assert normal.warp.bend is not None
-        offsets = target.warped(normal.warp)[0] - normal.means.T
+        offsets = target.points.warped(normal.warp)[0] - normal.means.T
         slopes = normal.whitening[0].T @ (normal.whitening[0] @ offsets)
         shares = 1 - best.fit.prior_weight * target.shares / np.maximum(model, 1e-300)
         bend = normal.warp.bend.corrected(

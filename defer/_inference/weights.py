@@ -11,7 +11,11 @@ from .._typing import Floats
 def log_sum(log_values: Floats) -> float:
     """SciPy's logsumexp, without the overhead that would dominate small calls."""
     top = float(log_values.max(initial=-math.inf))
-    return top + math.log(np.exp(log_values - top).sum()) if top > -math.inf else top
+    if not top > -math.inf:
+        return top
+    terms = log_values - top
+    # An exponential that underflows takes many times as long.
+    return top + math.log(np.exp(np.maximum(terms, -100, out=terms), out=terms).sum())
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -42,7 +46,9 @@ def clipped(log_weights: Floats, n_clipped: int) -> Floats:
     """With the largest few drawn in close above the least of them."""
     rank = min(n_clipped, int(np.isfinite(log_weights).sum()))
     cap = kth_largest(log_weights, max(rank, 1))
-    return np.minimum(log_weights, cap + np.log1p(np.maximum(log_weights - cap, 0)))
+    drawn_in, is_above = log_weights.copy(), log_weights > cap
+    drawn_in[is_above] = cap + np.log1p(log_weights[is_above] - cap)
+    return drawn_in
 
 
 def pareto_k(log_weights: Floats) -> float:
