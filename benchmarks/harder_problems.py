@@ -5,6 +5,7 @@ Each is on the unit cube, with a closed-form log Z, and is drawn afresh for each
 
 import re
 from collections.abc import Callable
+from itertools import permutations
 
 import numpy as np
 from scipy import special, stats
@@ -27,6 +28,7 @@ HARDER = (
     "modes5",
     "cauchy3",
     "simplex5",
+    "labels8",
 )
 Made = tuple[LogDensity, float]
 
@@ -152,11 +154,25 @@ def simplex(n_dim: int, rng: np.random.Generator) -> Made:
     return lambda x: np.where(x.sum(axis=-1) < 1, np.log(x) @ powers, -np.inf), float(log_z)
 
 
+def labels(n_dim: int, rng: np.random.Generator) -> Made:
+    """Exchangeable components of two parameters each: one mode for every order of them."""
+    n_parts = n_dim // 2
+    parts = np.column_stack([np.linspace(0.2, 0.8, n_parts), rng.uniform(0.2, 0.8, n_parts)])
+    sds, orders = rng.uniform(0.004, 0.02, (n_parts, 2)), list(permutations(range(n_parts)))
+
+    def log_density(x: Array) -> Array:
+        # By point, place and component.
+        terms = normal(x.reshape(-1, n_parts, 1, 2), parts, sds)
+        return np.logaddexp.reduce(terms[:, np.arange(n_parts), orders].sum(axis=2), axis=1)
+
+    return log_density, float(np.log(len(orders)))
+
+
 FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, blade, angles, modes, cauchy, simplex),
+        *(wave, flat, blade, angles, modes, cauchy, simplex, labels),
     )
 }
 

@@ -37,9 +37,10 @@ class SobolSequences:
 
 def shifted_sobol(n: int, n_dim: int, rng: np.random.Generator) -> Floats:
     """Uniform Sobol points by a random digital shift, which costs far less than a scrambling."""
-    return ((sobol_digits(n, n_dim) ^ rng.integers(2**BITS, size=n_dim)) + 0.5) / 2**BITS
+    digits = sobol_digits(n, n_dim) ^ rng.integers(2**BITS, size=n_dim)
+    return np.asarray((digits + 0.5) / 2**BITS)
 
 
 @lru_cache(1)
 def sobol_digits(n: int, n_dim: int) -> NDArray[np.int64]:
-    return (SobolSequences(1, n_dim, 0).read(0, n) * 2**BITS).astype(np.int64)
+    return np.asarray(SobolSequences(1, n_dim, 0).read(0, n) * 2**BITS, np.int64)

@@ -8,6 +8,7 @@ even if one of them held by chance.
 A symmetry is a row of D indices into the normal scores followed by their negatives.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -25,9 +26,9 @@ from .weights import evenly_picked
 
 Symmetries = NDArray[np.int64]
 
-N_TRIAL_DRAWS = 64
-# A symmetry is tried if it takes this share of the draws to where the fit is so many e-folds lower.
-LEAST_BARE_SHARE, LOG_BARE_RATIO = 0.1, 6
+N_TRIAL_DRAWS = 256
+# A symmetry is tried if it takes a draw to where even the fit's tails are this many e-folds lower.
+LOG_BARE_RATIO = 7
 SAME_LOG_LIKELIHOOD = 1e-3
 # Each copy costs a density of the proposal at every draw. Five components have this many.
 MAX_COPIES = 120
@@ -54,9 +55,8 @@ class SymmetrySearch(Stored):
         """The candidates that lead somewhere bare, and for each a draw that shows it."""
         moved = images(self.scores, self.candidates)
         log_ratios = self._log_fit(moved).reshape(-1, N_TRIAL_DRAWS) - self._log_fit(self.scores)
-        draws = np.argsort(log_ratios, kind="stable")[:, int(LEAST_BARE_SHARE * N_TRIAL_DRAWS)]
-        tried = np.flatnonzero(log_ratios[np.arange(len(draws)), draws] < -LOG_BARE_RATIO)
-        return tried, draws[tried]
+        tried = np.flatnonzero(log_ratios.min(axis=1) < -LOG_BARE_RATIO)
+        return tried, log_ratios[tried].argmin(axis=1)
 
     def points(self) -> Points:
         tried, draws = self.trials
@@ -76,8 +76,12 @@ class SymmetrySearch(Stored):
         return replace(search, group=group)
 
     def _log_fit(self, scores: Floats) -> Floats:
-        log_densities = self.fit.log_density(Points(images(scores, self.group)))
-        return np.asarray(log_densities.reshape(len(self.group), -1).max(axis=0))
+        """The highest, over the group's images, of the fit with its tails."""
+        highest = np.full(scores.shape[1], math.log(self.fit.prior_weight))
+        for row in self.group:
+            _, tails = self.fit.mixture.log_densities(Points(images(scores, row[None])))
+            highest = np.maximum(highest, tails)
+        return highest
 
 
 def images(scores: Floats, symmetries: Symmetries) -> Floats:
