@@ -5,6 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import defer
+from defer import Criteria
+from defer._inference.engine import Inference
+from defer._inference.prior import as_prior
+from defer._inference.space import Points
 from harder_problems import make_harder_problem
 from problems import make_problem
 from real_problems import eight_schools
@@ -116,3 +120,14 @@ def test_any_budget_holds(max_evals):
     assert max_evals - 16 < sum(calls) == posterior.n_evals <= max_evals
     assert not posterior.reliable
     assert posterior.sample(3).shape == (3, 4)
+
+
+def test_a_long_tail_on_one_axis_is_covered():
+    problem = make_problem("student_t10")
+    engine = Inference(as_prior(problem.bounds, None, True), [0], Criteria(), 0, np.empty((0, 10)))
+    engine.set_goal(20_000, None)
+    while engine.stage != "measure":
+        engine.tell(problem.log_density(engine.ask(10_000)))
+    far_out = problem.mean + 15 * np.diag(problem.std)
+    log_proposals = engine.state.measurement.proposal.log_density(Points.from_unit(far_out.T))
+    assert (problem.log_density(far_out) - log_proposals < problem.log_z + 2).all()

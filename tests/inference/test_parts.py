@@ -60,7 +60,7 @@ def test_a_proposal_draws_from_the_density_that_it_states(is_open, is_bent):
     )
     near, far = normal([0.1, 0, 0], 1 if is_bent else 0.1, warp), normal([0, 0.4, 0], 0.3, warp)
     proposal = proposal_of(0.3, (near.joined(far).reweighted(np.array([3.0, 1])), 0.7, 0.4))
-    points = proposal.draw(SobolSequences(1, 4, 0).read(0, 2**15))
+    points = proposal.draw(SobolSequences(1, 4, 0).read(0, 2**15), np.random.default_rng(0))
     log_parts, log_density = proposal.log_parts(points), proposal.log_density(points)
     # Every part integrates to 1, and the prior's part has the cube's moments.
     assert_allclose(np.exp(log_parts - log_density).mean(axis=1), 1, atol=0.01)
@@ -89,7 +89,7 @@ def test_the_pool_of_rounds_is_a_sample_of_the_prior():
         proposal = proposal_of(
             0.1, (normal([0, 0], 0.035 / np.sqrt(beta)) if beta else None, 0.9, 0.1)
         )
-        points = proposal.draw(SobolSequences(1, 3, index).read(0, 2000))
+        points = proposal.draw(SobolSequences(1, 3, index).read(0, 2000), np.random.default_rng(0))
         values = law.logpdf(points.unit).sum(axis=0)
         pool = pool.added(points, values, proposal.log_density(points), beta)
     for beta in (0.3, 1):

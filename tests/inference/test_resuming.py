@@ -9,6 +9,7 @@ from defer import Criteria
 from defer._inference.engine import Inference
 from defer._inference.prior import as_prior
 from defer._running.files import read_record, write_record
+from harder_problems import make_harder_problem
 from problems import make_problem
 
 
@@ -34,11 +35,13 @@ def restored(engine):
     [
         ("banana2", 2500, lambda state: state.adaptation.fit.mixture.warp.bend is not None),
         ("shells7", 6000, lambda state: state.climb.first_best is not None),
+        ("student_t1", 8000, lambda state: state.measurement.patchwork is not None),
+        ("labels8", 4000, lambda state: state.measurement.proposal.group is not None),
     ],
-    ids=["bent", "climbed again"],
+    ids=["bent", "climbed again", "patched", "relabelled"],
 )
 def test_it_changes_no_bit(name, max_evals, has_the_phase):
-    problem = make_problem(name)
+    problem = (make_harder_problem if name == "labels8" else make_problem)(name)
     straight, broken = (finished(problem, max_evals, each) for each in (lambda x: x, restored))
     assert has_the_phase(straight.state)
     assert (broken.log_z, broken.verdict()) == (straight.log_z, straight.verdict())

@@ -1,0 +1,80 @@
+"""Relabelled and mirrored copies of a mode."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import defer
+from defer._inference.symmetry import generated, images, usual_symmetries
+from harder_problems import make_harder_problem
+
+
+def needle_at(centre):
+    """Too narrow for any search: only a hint leads to it."""
+
+    def log_likelihood(x):
+        squares = np.square((x - centre) / 1e-3).sum(axis=1)
+        return np.where(squares < 100, -0.5 * squares, -np.inf)
+
+    return log_likelihood, len(centre) * np.log(1e-3 * np.sqrt(2 * np.pi))
+
+
+def fit(log_likelihood, hint):
+    bounds = [(0, 1)] * len(hint)
+    return defer.infer(log_likelihood, bounds, hints=[hint], max_evals=6000, vectorized=True, rng=0)
+
+
+@pytest.mark.parametrize("is_grouped", [True, False], ids=["a1 b1 a2 b2", "a1 a2 b1 b2"])
+def test_one_hint_leads_to_every_order_of_three_components(is_grouped):
+    layout = np.arange(6).reshape(3, 2) if is_grouped else np.arange(6).reshape(2, 3).T
+    centre = np.empty(6)
+    centre[layout] = [[0.2, 0.7], [0.4, 0.1], [0.9, 0.6]]
+    needle, log_mass = needle_at(centre[layout].ravel())
+
+    def log_likelihood(x):
+        orders = permutations(range(3))
+        return np.max([needle(x[:, layout[list(order)].ravel()]) for order in orders], axis=0)
+
+    posterior = fit(log_likelihood, centre)
+    assert posterior.log_z == pytest.approx(log_mass + np.log(6), abs=0.01)
+    assert_allclose(posterior.mean()[layout], np.tile([0.5, 1.4 / 3], (3, 1)), atol=0.01)
+    assert_allclose(posterior.log_likelihood, log_likelihood(posterior.points))
+
+
+def test_a_sign_that_does_not_matter():
+    needle, log_mass = needle_at(centre := np.array([0.3, 0.8, 0.6, 0.1]))
+    posterior = fit(lambda x: needle(np.where([0, 1, 0, 0], 0.5 + abs(x - 0.5), x)), centre)
+    assert posterior.log_z == pytest.approx(log_mass + np.log(2), abs=0.01)
+
+
+def test_no_symmetry_is_assumed_where_none_holds():
+    needle, log_mass = needle_at(centre := np.array([0.3, 0.8, 0.6, 0.1]))
+    posterior = fit(needle, centre)
+    assert posterior.log_z == pytest.approx(log_mass, abs=0.01)
+    assert posterior.n_eff > 2000
+
+
+def test_too_many_copies_are_flagged():
+    needle, _ = needle_at(centre := np.linspace(0.6, 0.9, 7))
+    with pytest.warns(defer.ReliabilityWarning, match="over 120 copies"):
+        fit(lambda x: needle(0.5 + abs(x - 0.5)), centre)
+
+
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_more_copies_than_the_search_can_find():
+    problem = make_harder_problem("labels8")
+    posterior = defer.infer(
+        problem.log_density, problem.bounds, max_evals=15_000, vectorized=True, rng=0
+    )
+    assert posterior.log_z == pytest.approx(np.log(24), abs=0.02)
+
+
+def test_the_candidates_generate_every_signed_permutation_of_three_axes():
+    group = np.arange(3)[None]
+    for candidate in usual_symmetries(3):
+        group = generated(group, candidate)
+    moved = images(np.array([[1.0], [2.0], [3.0]]), group).T
+    assert len(np.unique(moved, axis=0)) == len(group) == 6 * 2**3
+    assert_array_equal(np.sort(abs(moved)), np.tile([1, 2, 3], (48, 1)))
