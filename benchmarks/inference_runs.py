@@ -13,7 +13,7 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference import adapting, climbing, measuring, sobol, stages
+from defer._inference import adapting, climbing, engine, measuring, sobol, stages, symmetry
 from harder_problems import HARDER, make_harder_problem
 from problems import Problem, make_problem
 from quadrature import Array
@@ -29,9 +29,13 @@ MODES: dict[str, tuple[Callable[[Array], Array], int]] = {
 }
 
 
-def _pseudorandom(self: sobol.SobolSequences, start: int, n: int) -> Array:
-    shape = n * len(self._engines), self._engines[0].d
-    return np.random.default_rng([self.seed, start]).uniform(2**-53, 1, shape)
+def _pseudorandom(n: int, n_dim: int, rng: np.random.Generator) -> Array:
+    return rng.uniform(2**-53, 1, (n, n_dim))
+
+
+def _pseudorandom_read(self: sobol.SobolSequences, start: int, n: int) -> Array:
+    rng = np.random.default_rng([self.seed, start])
+    return _pseudorandom(n * len(self._engines), self._engines[0].d, rng)
 
 
 def _scout_once(self: stages.State, n_evals: int, pass_end: int) -> stages.State:
@@ -39,13 +43,18 @@ def _scout_once(self: stages.State, n_evals: int, pass_end: int) -> stages.State
 
 
 # What to replace so that one part of the method is left out.
-ABLATIONS: dict[str, tuple[Any, str, Any]] = {
-    "partition": (stages.State, "in_new_pass", _scout_once),
-    "climbing": (climbing.Climb, "is_finished", True),
-    "annealing": (adapting, "next_beta", lambda *_: 1.0),
-    "bends": (adapting, "bent_normal", lambda *_: None),
-    "Sobol points": (sobol.SobolSequences, "read", _pseudorandom),
-    "control variates": (measuring, "LARGEST_CORRECTION", 0),
+ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
+    "nothing": [],
+    "partition": [(stages.State, "in_new_pass", _scout_once)],
+    "climbing": [(climbing.Climb, "is_finished", True)],
+    "annealing": [(adapting, "next_beta", lambda *_: 1.0)],
+    "bends": [(adapting, "bent_normal", lambda *_: None)],
+    "symmetries": [(symmetry.SymmetrySearch, "start", lambda *_: None)],
+    "Sobol points": [
+        (engine, "shifted_sobol", _pseudorandom),
+        (sobol.SobolSequences, "read", _pseudorandom_read),
+    ],
+    "control variates": [(measuring, "LARGEST_CORRECTION", 0)],
 }
 
 
@@ -66,8 +75,9 @@ def quiet_infer(
 def synthetic_run(name: str, budget: int, seed: int, without: str = "nothing") -> Row:
     """Give the errors of one run."""
     problem = problem_named(name, seed)
-    patch = mock.patch.object(*ABLATIONS[without]) if without in ABLATIONS else None
-    with patch or contextlib.nullcontext():
+    with contextlib.ExitStack() as patches:
+        for replacement in ABLATIONS[without]:
+            patches.enter_context(mock.patch.object(*replacement))
         posterior = quiet_infer(
             problem.log_density, problem.bounds, max_evals=budget, vectorized=True, rng=seed
         )

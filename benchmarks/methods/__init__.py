@@ -34,7 +34,7 @@ class Method:
 
 
 METHODS = {
-    "infer": Method("ours.infer", "defer-density", n_seeds=3),
+    "infer": Method("ours.infer", "defer-density", n_seeds=10),
     "approximate": Method("ours.approximate", "defer-density", n_seeds=5),
     "nautilus": Method("nautilus_peer.run", "nautilus-sampler", cpu_limit=240, stops_itself=True),
     "dynesty-static": Method("dynesty_peer.static", "dynesty", cpu_limit=120, stops_itself=True),

@@ -21,7 +21,7 @@ from store import Row, Store
 
 PARTS = ("suite", "small", "harder", "real", "ablation", "timing")
 FULL, SMALL, LARGE = 100_000, (20_000, 5000), 1_000_000
-ABLATED = ("eggbox2", "banana6", "canoe10", "loggamma10", "tilted10", "needle3", "wave4")
+ABLATED = ("eggbox2", "banana6", "student_t10", "loggamma10", "ball4", "modes5", "labels8")
 TIMED_AT_LARGE = ("eggbox2", "shells5", "student_t10")
 
 
@@ -49,10 +49,10 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
         return [(name, b, seed) for seed, name, b in product(range(n), names, budgets)]
 
     if part in ("suite", "small"):
-        owed = cases(SUITE, SMALL, 8) if part == "small" else cases(SUITE, [FULL], 20)
+        owed = cases(SUITE, SMALL, 20) if part == "small" else cases(SUITE, [FULL], 20)
         _fill(store, part, synthetic_run, owed)
     elif part == "harder":
-        _fill(store, part, synthetic_run, cases(HARDER + SHIFTED, [FULL], 2))
+        _fill(store, part, synthetic_run, cases(HARDER + SHIFTED, [FULL], 5))
     elif part == "real":
         problems = [eight_schools(), airline()]
         problems += [eprv3(eprv3_path, planet=has) for has in (True, False) if eprv3_path]
@@ -60,9 +60,9 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
         owed = cases(list(by_name), [FULL], 3)
         _fill(store, part, lambda name, *rest: real_run(by_name[name], *rest), owed)
     elif part == "ablation":
-        for index, without in enumerate(("nothing", *ABLATIONS)):
+        for index, without in enumerate(ABLATIONS):
             run = partial(synthetic_run, without=without)
-            _fill(store, f"ablation{index}", run, cases(ABLATED, [FULL // 2], 2))
+            _fill(store, f"ablation{index}", run, cases(ABLATED, SMALL[:1], 10))
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
         owed = cases(SUITE, [FULL], 1) + cases(TIMED_AT_LARGE, [LARGE], 1)
@@ -204,13 +204,13 @@ def _real(rows: Sequence[Row]) -> str:
 
 
 def _ablation(store: Store) -> str:
-    variants = [_groups(store.rows(f"ablation{i}"), "problem") for i in range(len(ABLATIONS) + 1)]
+    variants = [_groups(store.rows(f"ablation{i}"), "problem") for i in range(len(ABLATIONS))]
     lines = [
         [
             without,
             *(f"{np.sqrt(np.mean(_column(runs, 'error') ** 2)):.5f}" for runs in groups.values()),
         ]
-        for without, groups in zip(("nothing", *ABLATIONS), variants, strict=True)
+        for without, groups in zip(ABLATIONS, variants, strict=True)
     ]
     return markdown(["Left out", *(f"`{name}`" for name in variants[0])], lines)
 
@@ -247,7 +247,7 @@ def main(
         "infer_harder": harder and _accuracy(harder),
         "infer_exceptions": suite and _exceptions(suite + small + harder),
         "infer_real": store.rows("real") and _real(store.rows("real")),
-        "infer_ablation": store.rows(f"ablation{len(ABLATIONS)}") and _ablation(store),
+        "infer_ablation": store.rows(f"ablation{len(ABLATIONS) - 1}") and _ablation(store),
         "infer_timing": store.rows("timing") and _timing(store.rows("timing"), nautilus),
     }
     publish({name: table for name, table in tables.items() if table}, quick)

@@ -31,7 +31,8 @@ SIMPLICITY = 0.5
 RIVAL_MARGIN = 1.3
 # Below this efficiency a fit counts as poor.
 FAIR_EFFICIENCY = 0.7
-MAX_HUBS, SPOKE_STRETCH = 4, 4
+# The final proposal stretches this many merged components, this far, along each axis in turn.
+MAX_HUBS, SPOKE_STRETCH = 4, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,7 @@ class Adaptation(Stored):
         target = thinned_target(self.pool, beta, fit.log_density(self.pool.points), size, rng)
         match = self._best_of_rivals(Match(fit, target).stepped(2), beta, rng)
         if not math.isfinite(match.misfit * target.effective_size):
-            raise np.linalg.LinAlgError("the likelihood's range is beyond the fit's")
+            return replace(self, beta=beta)  # the likelihood's range is beyond the fit's
 
         fine_misfit = FINE_MISFIT * math.pow(fit.mixture.n_dim, 1.5)
         if stands and match.misfit < fine_misfit and self.efficiency > FAIR_EFFICIENCY:

@@ -22,7 +22,7 @@ COMPONENT_BUDGET = 720
 
 
 def max_components(n_dim: int) -> int:
-    """What keeps the method's own time under twenty microseconds an evaluation."""
+    """Fewer in more dimensions, since each costs more of the method's own time there."""
     return COMPONENT_BUDGET // (n_dim + 2)
 
 

@@ -18,7 +18,7 @@ from .._typing import PathLike
 from .replacing import replacing
 
 MAGIC = b"\x89DEFER\r\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREFIX = struct.Struct("<8sII")  # magic, format version, length of the header
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that comes before it
 MAX_ARRAY_AXES = 8
@@ -128,9 +128,9 @@ def read_record(stream: BinaryIO) -> Record:
     if size < PREFIX.size + CHECKSUM.size:
         raise ValueError("it is truncated")
     _, version, header_size = PREFIX.unpack(prefix)
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
-            f"it has format version {version}, and this defer reads version {FORMAT_VERSION}; "
+            f"it has format version {version}, and this defer reads 1 to {FORMAT_VERSION}; "
             "if a newer defer wrote it, upgrade"
         )
     array_bytes = size - PREFIX.size - header_size - CHECKSUM.size

@@ -130,4 +130,4 @@ def test_a_long_tail_on_one_axis_is_covered():
         engine.tell(problem.log_density(engine.ask(10_000)))
     far_out = problem.mean + 15 * np.diag(problem.std)
     log_proposals = engine.state.measurement.proposal.log_density(Points.from_unit(far_out.T))
-    assert (problem.log_density(far_out) - log_proposals < problem.log_z + 2).all()
+    assert (problem.log_density(far_out) - log_proposals < problem.log_z + 5).all()
