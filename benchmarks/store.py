@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import platform
 from pathlib import Path
@@ -56,7 +57,8 @@ class Store:
     def append(self, name: str, rows: list[Row]) -> None:
         """Add one run's rows to the file of method `name`."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "hardware.txt").write_text(hardware() + "\n")
+        computers = json.dumps(self.hardware() | {name: hardware()}, indent=0, sort_keys=True)
+        (self.folder / "hardware.json").write_text(computers + "\n")
         path, text = self.folder / f"{name}.csv", io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
         if not path.exists():
@@ -80,6 +82,7 @@ class Store:
         for suffix in ("csv", "npy"):
             (self.folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
-    def hardware(self) -> str:
-        """Say which computer wrote the latest rows."""
-        return (self.folder / "hardware.txt").read_text().strip()
+    def hardware(self) -> dict[str, str]:
+        """Say which computer wrote each method's latest rows."""
+        path = self.folder / "hardware.json"
+        return json.loads(path.read_text()) if path.exists() else {}

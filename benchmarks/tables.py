@@ -51,6 +51,16 @@ def _methods(scores: Scores) -> list[str]:
     return [method for method in LABELS if method in scores.methods]
 
 
+def hardware(computers: dict[str, str]) -> str:
+    """Name the computer that `infer` ran on, and any method that ran on another."""
+    main = computers.get("infer", next(iter(computers.values())))
+    sentences = [f"Hardware: {main}."]
+    for other in sorted(set(computers.values()) - {main}):
+        names = [LABELS[name] for name, computer in computers.items() if computer == other]
+        sentences.append(f"For {', '.join(names)}: {other}.")
+    return " ".join(sentences)
+
+
 def errors(scores: Scores, budget: int) -> str:
     """Tabulate every method's error within `budget`, with each problem's best in bold."""
 

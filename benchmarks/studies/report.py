@@ -37,7 +37,7 @@ def _suite(quick: bool) -> Parts:
     if not (rows := store.rows()):
         return
     scores, budget = Scores(rows), budgets[-1]
-    yield "hardware", f"Hardware: {store.hardware()}."
+    yield "hardware", tables.hardware(store.hardware())
     yield "errors", tables.errors(scores, budget)
     if matches := list(scores.matches(Store("rematch", quick).rows(), budget)):
         yield "head_to_head", tables.head_to_head(matches)
