@@ -13,7 +13,17 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference import adapting, climbing, engine, measuring, sobol, stages, symmetry
+from defer._inference import (
+    adapting,
+    climbing,
+    engine,
+    measuring,
+    patchwork,
+    sobol,
+    stages,
+    surrogate,
+    symmetry,
+)
 from harder_problems import HARDER, make_harder_problem
 from problems import Problem, make_problem
 from quadrature import Array
@@ -50,6 +60,7 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "annealing": [(adapting, "next_beta", lambda *_: 1.0)],
     "bends": [(adapting, "bent_normal", lambda *_: None)],
     "symmetries": [(symmetry.SymmetrySearch, "start", lambda *_: None)],
+    "patches and surrogate": [(patchwork, "MAX_PATCH_DIM", 0), (surrogate, "MAX_TERMS", 0)],
     "Sobol points": [
         (engine, "shifted_sobol", _pseudorandom),
         (sobol.SobolSequences, "read", _pseudorandom_read),

@@ -21,7 +21,16 @@ from store import Row, Store
 
 PARTS = ("suite", "small", "harder", "real", "ablation", "timing")
 FULL, SMALL, LARGE = 100_000, (20_000, 5000), 1_000_000
-ABLATED = ("eggbox2", "banana6", "student_t10", "loggamma10", "ball4", "modes5", "labels8")
+ABLATED = (
+    "eggbox2",
+    "shells5",
+    "banana6",
+    "student_t10",
+    "loggamma10",
+    "ball4",
+    "modes5",
+    "labels8",
+)
 TIMED_AT_LARGE = ("eggbox2", "shells5", "student_t10")
 
 

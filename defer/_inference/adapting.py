@@ -11,6 +11,7 @@ from .._typing import Floats
 from .annealing import WARM_BETA, next_beta
 from .fitting import Fit, Match
 from .growing import regrown
+from .mixture import Mixture
 from .modes import Sites
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
@@ -70,15 +71,18 @@ class Adaptation(Stored):
             (self.seeds.to_draw_from(self.beta), 0.1 if self.beta < 1 else 0.04, 0.3),
         )
 
+    @cached_property
+    def wide_fit(self) -> Mixture:
+        return self.fit.mixture.flattened(0.7).widened(1.3 + 0.3 * self.caution)
+
     def final_proposal(self) -> Proposal:
         """The fit, with safeguards for what it may have missed."""
         mixture, caution = self.fit.mixture.flattened(1), self.caution
-        wide = mixture.flattened(0.7).widened(1.3 + 0.3 * caution)
         warm = None if self.warm_fit is None else self.warm_fit.mixture.flattened(1)
         safe = proposal_of(
             0.04,
             (mixture, 0.85 - 0.8 * caution, 0.1),
-            (wide, 0.04 + 0.8 * caution, 0.1 + 0.4 * caution),
+            (self.wide_fit, 0.04 + 0.8 * caution, 0.1 + 0.4 * caution),
             (warm, 0.12, 0.3),
             (mixture.hubs(MAX_HUBS).spokes(SPOKE_STRETCH).flattened(1), 0.06, 0.5),
             (self.seeds.to_draw_from(1), 0.04, 0.3),

@@ -17,12 +17,14 @@ from .patchwork import Patchwork
 from .proposal import Proposal
 from .space import Points
 from .stored import Stored
+from .surrogate import Surrogate
 
 N_SEQUENCES = 16
 # Student's t for their 15 degrees of freedom, over the normal, where twice the error bar ends.
 FEW_SEQUENCES_FACTOR = 1.09
 # A correction beyond this share of the estimate means that a few draws rule the regression.
 LARGEST_CORRECTION = 0.2
+UNSEEN_DRAWS = 0.1  # for each part, in the regression's ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +53,16 @@ class Measurement(Stored):
     log_unit: float  # of the weights in the sums
     sums: Floats  # by sequence
     products: Floats  # summed outer products
-    patchwork: Patchwork | None = None
-    residuals: Floats | None = None  # by sequence, the summed weights of likelihood less patchwork
+    stand_in: Patchwork | Surrogate | None = None
+    # By sequence: the summed weights of the likelihood less the stand-in, and of the stand-in.
+    residuals: Floats | None = None
+    integrals: Floats | None = None
 
     @classmethod
-    def start(cls, proposal: Proposal, seed: int, patchwork: Patchwork | None) -> Self:
-        size = len(proposal.shares) + 1
+    def start(cls, proposal: Proposal, seed: int, stand_in: Patchwork | Surrogate | None) -> Self:
+        size, zeros = len(proposal.shares) + 1, np.zeros(N_SEQUENCES)
         sums = np.zeros((N_SEQUENCES, size)), np.zeros((size, size))
-        return cls(proposal, seed, (), 0, -math.inf, *sums, patchwork, np.zeros(N_SEQUENCES))
+        return cls(proposal, seed, (), 0, -math.inf, *sums, stand_in, zeros, zeros)
 
     def added(self, scores: Floats, points: Floats, log_likelihoods: Floats) -> Self:
         log_parts = self.proposal.log_parts(places := Points(scores))
@@ -79,16 +83,23 @@ class Measurement(Stored):
             products=self.products * np.outer(rescale, rescale)
             + np.einsum("in,jn->ij", vectors, vectors),
             residuals=self._residuals_with(draws, places),
+            integrals=self._integrals_with(by_sequence.shape[1]),
         )
 
     def _residuals_with(self, draws: Draws, places: Points) -> Floats | None:
-        if self.patchwork is None or self.residuals is None:
+        if self.stand_in is None or self.residuals is None:
             return None
-        missed = np.exp(draws.log_likelihoods - self.patchwork.log_unit) - self.patchwork.at(places)
-        weights = missed * np.exp(-draws.log_proposals)
+        weights = np.exp(draws.log_weights - self.stand_in.log_unit)
+        weights -= self.stand_in.over(places, draws.log_proposals)
         residuals = self.residuals + weights.reshape(-1, N_SEQUENCES).sum(axis=0)
-        # Patches that missed the peak by so much are of no use, and would overflow.
+        # A stand-in that missed the peak by so much is of no use, and would overflow.
         return residuals if np.abs(residuals).max() < 1e100 else None
+
+    def _integrals_with(self, length: int) -> Floats | None:
+        if not isinstance(self.stand_in, Surrogate) or self.integrals is None:
+            return None
+        rng = np.random.default_rng([self.seed, N_SEQUENCES, self.length])
+        return self.integrals + length * self.stand_in.integrals(N_SEQUENCES, length, rng)
 
     @cached_property
     def draws(self) -> Draws:
@@ -122,28 +133,34 @@ class Measurement(Stored):
     @cached_property
     def _estimates(self) -> Floats:
         """By sequence."""
-        controlled, patched = self._controlled_estimates(), self._patched_estimates()
-        if patched is not None and patched.mean() > 0 and patched.std() < controlled.std() / 2:
-            return patched
-        return controlled
+        controlled = self._controlled_estimates()
+        if self.stand_in is None or self.residuals is None:
+            return controlled
+        if isinstance(self.stand_in, Patchwork):
+            aided, margin = self._patched_estimates(self.stand_in.integral, self.residuals), 2
+        else:
+            assert self.integrals is not None
+            # It has passed a trial already.
+            aided, margin = (self.integrals + self.residuals) / self.length, 1
+        aided = aided * math.exp(min(self.stand_in.log_unit - self.log_unit, 100))
+        return aided if aided.mean() > 0 and margin * aided.std() < controlled.std() else controlled
 
-    def _patched_estimates(self) -> Floats | None:
-        if self.patchwork is None or self.residuals is None:
-            return None
-        integral, missed = self.patchwork.integral, self.residuals / self.length
+    def _patched_estimates(self, integral: float, residuals: Floats) -> Floats:
+        missed = residuals / self.length
         # Gauss's rule integrates far better than it interpolates. So once the correction is within
         # its own noise, and that is lost in the error bar's floor of one draw, it only adds noise.
         noise = missed.std() / math.sqrt(N_SEQUENCES)
         if abs(missed.mean()) < 4 * noise < integral / self.n_draws:
             missed = missed - missed.mean()
-        return (integral + missed) * math.exp(min(self.patchwork.log_unit - self.log_unit, 100))
+        return integral + missed
 
     def _controlled_estimates(self) -> Floats:
         means = self.sums / self.length
         cov = self.products / self.n_draws - np.outer(means.mean(axis=0), means.mean(axis=0))
-        # The parts' shares sum to 1, so the variates are never independent; the ridge sees to that,
-        # and to a part that too few draws have met.
-        ridge = (1e-4 + len(cov) / self.n_draws / 10) * np.eye(len(cov) - 1)
+        # The parts' shares sum to 1, so the variates are never independent; the ridge sees to that.
+        # It also holds a fraction of a draw for each part where that alone has mass: until a rare
+        # part's far tail is met, it looks like a blend of the others, and would mislead.
+        ridge = np.diag(1e-4 + UNSEEN_DRAWS / self.n_draws / self.proposal.shares**2)
         corrections = means[:, :-1] @ np.linalg.solve(cov[:-1, :-1] + ridge, cov[:-1, -1])
         is_sound = abs(corrections.mean()) < LARGEST_CORRECTION * means[:, -1].mean()
         return np.asarray(means[:, -1] - corrections * is_sound)

@@ -94,6 +94,9 @@ class Patchwork(Stored):
     def integral(self) -> float:
         return float((self._volumes * self._coefficients.reshape(len(self.boxes), -1)[:, 0]).sum())
 
+    def over(self, points: Points, log_proposals: Floats) -> Floats:
+        return self.at(points) * np.exp(-log_proposals)
+
     def at(self, points: Points) -> Floats:
         """The polynomials' values."""
         is_inside = np.ones((len(points), len(self.boxes)), bool)

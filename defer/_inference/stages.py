@@ -25,6 +25,7 @@ from .reach import Reach
 from .seeds import Seeds
 from .space import Points, Warp
 from .stored import Stored
+from .surrogate import Surrogate
 from .symmetry import SymmetrySearch
 from .wrapping import high_sites, wrapped_sites
 
@@ -165,10 +166,13 @@ class State(Stored):
 
     def measuring(self, seed: int) -> Self:
         assert self.adaptation is not None
-        proposal = self.adaptation.final_proposal()
+        adaptation, proposal = self.adaptation, self.adaptation.final_proposal()
+        stand_in: Patchwork | Surrogate | None = self.patchwork
         if self.symmetry is not None and len(self.symmetry.group) > 1:
             proposal = replace(proposal, group=self.symmetry.group)
-        measurement = Measurement.start(proposal, seed, self.patchwork)
+        elif stand_in is None:
+            stand_in = Surrogate.fitted(adaptation.pool, self.warp, adaptation.wide_fit, proposal)
+        measurement = Measurement.start(proposal, seed, stand_in)
         return replace(self, stage=MEASURE, measurement=measurement, patchwork=None)
 
     def measuring_step(self, n_evals: int) -> int:

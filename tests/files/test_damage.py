@@ -27,7 +27,7 @@ def log_density(x):
 
 def unpack(data):
     magic, version, size = struct.unpack_from("<8sII", data)
-    assert (magic, version) == (MAGIC, 2)
+    assert magic == MAGIC and version in (1, 2)
     assert data[-4:] == struct.pack("<I", zlib.crc32(data[:-4]))
     header, arrays, offset = json.loads(data[16 : 16 + size]), {}, 16 + size
     for entry in header["arrays"]:

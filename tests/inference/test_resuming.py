@@ -35,10 +35,11 @@ def restored(engine):
     [
         ("banana2", 2500, lambda state: state.adaptation.fit.mixture.warp.bend is not None),
         ("shells7", 6000, lambda state: state.climb.first_best is not None),
-        ("student_t1", 8000, lambda state: state.measurement.patchwork is not None),
+        ("student_t1", 8000, lambda state: state.measurement.stand_in is not None),
+        ("shells3", 6000, lambda state: state.measurement.integrals is not None),
         ("labels8", 4000, lambda state: state.measurement.proposal.group is not None),
     ],
-    ids=["bent", "climbed again", "patched", "relabelled"],
+    ids=["bent", "climbed again", "patched", "with a surrogate", "relabelled"],
 )
 def test_it_changes_no_bit(name, max_evals, has_the_phase):
     problem = (make_harder_problem if name == "labels8" else make_problem)(name)
