@@ -75,6 +75,7 @@ def main(
     """Make the runs that the store lacks."""
     store, example = Store("forecast", quick), examples.load("spectral_mixture")
     for name in campaign.installed(methods):
-        for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else N_SEEDS), redo):
+        n_seeds = max(METHODS[name].n_seeds, N_SEEDS)
+        for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else n_seeds), redo):
             budget = QUICK_BUDGET if quick else BUDGET
             store.append(name, [_run(example, name, seed, budget, store)])

@@ -30,7 +30,8 @@ FINE_SHARE = 0.02
 # Polynomials run wild beyond their data. So it is held below this many times the mixture, and is
 # zero where its logarithm is this far above the highest one seen.
 LOG_CAP, OVERSHOOT = math.log(20), 1
-FREE_DRAWS = 16  # for each evaluation
+# For each evaluation it gets this many draws, or as many as cost this many normal densities.
+FREE_DRAWS, FREE_NORMALS = 16, 900
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,8 @@ class Surrogate(Stored):
 
     def integrals(self, n_estimates: int, n_evals: int, rng: np.random.Generator) -> Floats:
         """Independent estimates, each precise enough to go with so many evaluations."""
-        n_draws, n_columns = FREE_DRAWS * n_evals, len(self.warp) + 1
+        n_draws = n_evals * min(FREE_DRAWS, math.ceil(FREE_NORMALS / len(self.mixture)))
+        n_columns = len(self.warp) + 1
         estimates = np.empty(n_estimates)
         for index in range(n_estimates):
             uniforms = shifted_sobol(n_draws, n_columns, rng)
