@@ -6,9 +6,8 @@ The kernel is that of Wilson and Adams (2013), with three components; the mean i
 The model sees the logarithm of the first 60% of the months and is scored on the rest. To use your
 own series, change `load_series` and the ranges in `PRIOR`.
 
-Relabelling the three components gives six copies of every mode. Forecasts need only one of them,
-and a run may well see only one; its log Z is then too low by log 6. At this budget a run can also
-miss the yearly cycle: heed the warning, and raise `--max-evals`.
+Relabelling the three components gives six copies of every mode, and `infer` weighs them all. At
+this budget a run can miss the yearly cycle: heed the warning, and raise `--max-evals`.
 
 Data: Box and Jenkins, Time Series Analysis, Series G, by way of statsmodels (BSD-3-Clause).
 """
