@@ -34,6 +34,7 @@ RIVAL_MARGIN = 1.3
 FAIR_EFFICIENCY = 0.7
 # The final proposal stretches this many merged components, this far, along each axis in turn.
 MAX_HUBS, SPOKE_STRETCH = 4, 6
+CORE_SHARE = 0.95  # of the weight, that those are merged from
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +80,13 @@ class Adaptation(Stored):
         """The fit, with safeguards for what it may have missed."""
         mixture, caution = self.fit.mixture.flattened(1), self.caution
         warm = None if self.warm_fit is None else self.warm_fit.mixture.flattened(1)
+        spokes = mixture.core(CORE_SHARE).hubs(MAX_HUBS).spokes(SPOKE_STRETCH)
         safe = proposal_of(
             0.04,
             (mixture, 0.85 - 0.8 * caution, 0.1),
             (self.wide_fit, 0.04 + 0.8 * caution, 0.1 + 0.4 * caution),
             (warm, 0.12, 0.3),
-            (mixture.hubs(MAX_HUBS).spokes(SPOKE_STRETCH).flattened(1), 0.06, 0.5),
+            (spokes.flattened(1), 0.06, 0.5),
             (self.seeds.to_draw_from(1), 0.04, 0.3),
         )
         return least_variance(safe, 0.25 + 0.6 * caution, self.pool)

@@ -175,7 +175,7 @@ class Inference:
         if self._sobol is None or self._sobol.seed != state.measurement.seed:
             self._sobol = SobolSequences(N_SEQUENCES, n_columns, state.measurement.seed)
         uniforms = self._sobol.read(state.measurement.length, length)
-        return state.measurement.proposal.draw(uniforms, self._rng(4))
+        return state.measurement.proposal.draw_to_measure(uniforms, self._rng(4))
 
     def _next_stage(self) -> State:
         state, n_evals = self.state, self.n_evals

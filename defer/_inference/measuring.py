@@ -24,6 +24,8 @@ N_SEQUENCES = 16
 FEW_SEQUENCES_FACTOR = 1.09
 # A correction beyond this share of the estimate means that a few draws rule the regression.
 LARGEST_CORRECTION = 0.2
+# A variate this many standard errors from its known mean of zero has been spoilt by rounding.
+LARGEST_DRIFT = 6
 UNSEEN_DRAWS = 0.1  # for each part, in the regression's ridge
 
 
@@ -161,6 +163,9 @@ class Measurement(Stored):
         # It also holds a fraction of a draw for each part where that alone has mass: until a rare
         # part's far tail is met, it looks like a blend of the others, and would mislead.
         ridge = np.diag(1e-4 + UNSEEN_DRAWS / self.n_draws / self.proposal.shares**2)
-        corrections = means[:, :-1] @ np.linalg.solve(cov[:-1, :-1] + ridge, cov[:-1, -1])
+        variates, gram = means[:, :-1], cov[:-1, :-1] + ridge
+        corrections = variates @ np.linalg.solve(gram, cov[:-1, -1])
         is_sound = abs(corrections.mean()) < LARGEST_CORRECTION * means[:, -1].mean()
+        standard_errors = np.sqrt(gram.diagonal() / self.n_draws)
+        is_sound &= (np.abs(variates.mean(axis=0)) < LARGEST_DRIFT * standard_errors).all()
         return np.asarray(means[:, -1] - corrections * is_sound)

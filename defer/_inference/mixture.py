@@ -116,6 +116,12 @@ class Mixture(Stored):
         """With its covariances multiplied by the factor."""
         return replace(self, scales=self.scales * math.sqrt(factor))
 
+    def core(self, share: float) -> "Mixture":
+        """Its densest components, up to a share of the weight. The others may bridge islands."""
+        order = np.argsort(-self.heights()[0], kind="stable")
+        before = np.cumsum(self.weights[order]) - self.weights[order]
+        return self.take(order[before < share * self.weights.sum()])
+
     def hubs(self, n: int) -> "Mixture":
         """For each of the `n` heaviest islands, one normal with its mass, mean and covariance."""
         islands, means, scales = self.islands(), [], []

@@ -15,6 +15,9 @@ from .symmetry import Symmetries, images, random_images
 from .weights import normalised
 
 MAX_TRIAL_POINTS = 10_000
+# A bend can throw a draw so far beyond the prior that rounding hides which part it came from.
+# Such a stray is moved to a place kept for its part, with a log density that no other has there.
+STRAY_SCORE, STRAY_LOG_DENSITY = 1e4, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +29,19 @@ class Proposal(Stored):
     def log_parts(self, points: Points) -> Floats:
         """The log density of each part, relative to the prior."""
         if self.group is None:
-            return self._log_plain_parts(points)
-        copies = (Points(images(points.scores, row[None])) for row in self.group)
-        total = reduce(np.logaddexp, map(self._log_plain_parts, copies))
-        return np.asarray(total - math.log(len(self.group)))
+            log_parts = self._log_plain_parts(points)
+        else:
+            copies = (Points(images(points.scores, row[None])) for row in self.group)
+            log_parts = reduce(np.logaddexp, map(self._log_plain_parts, copies))
+            log_parts -= math.log(len(self.group))
+        far = np.flatnonzero(points.scores[0] > STRAY_SCORE)
+        parts, strays = np.nonzero(points.scores[0, far] == self._stray_scores[:, None])
+        log_parts[parts, far[strays]] = STRAY_LOG_DENSITY
+        return log_parts
+
+    @property
+    def _stray_scores(self) -> Floats:
+        return 2 * STRAY_SCORE + np.arange(len(self.shares), dtype=float)
 
     def _log_plain_parts(self, points: Points) -> Floats:
         parts = [np.zeros(len(points))]
@@ -58,6 +70,14 @@ class Proposal(Stored):
                 drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
             scores[:, rows] = drawn.scores
         return Points(scores if self.group is None else random_images(scores, self.group, rng))
+
+    def draw_to_measure(self, uniforms: Floats, rng: np.random.Generator) -> Points:
+        """With the strays in their places, so that every part's density integrates to 1."""
+        scores = self.draw(uniforms, rng).scores
+        strays = np.flatnonzero(~(np.abs(scores) < STRAY_SCORE).all(axis=0))
+        scores[:, strays] = 0
+        scores[0, strays] = self._stray_scores[pick(self.shares, uniforms[strays, 0])[0]]
+        return Points(scores)
 
 
 def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:
