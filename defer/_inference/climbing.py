@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._typing import Floats
+from .faces import Ladders
 from .mixture import triangular
 from .modes import Sites, laplace_mixture, within_prior
 from .space import Points, Warp
@@ -29,7 +30,7 @@ USUAL_TURNS, MAX_TURNS = 6, 20
 MAX_WAVE_SIZE = 64
 LOG_MASS_THAT_MATTERS = -5  # relative to the heaviest mode
 N_RESTARTS, SCATTERED_PER_RESTART, RESTART_SCALE = 12, 3, 0.05
-SCATTER, SCREEN, STENCIL, SEARCH = "scatter", "screen", "stencil", "search"
+SCATTER, SCREEN, STENCIL, SEARCH, LADDER = "scatter", "screen", "stencil", "search", "ladder"
 
 
 def stencil(n_dim: int) -> Floats:
@@ -54,6 +55,7 @@ class Climb(Stored):
     ends: Floats  # where each climb ended, at a new mode or a known one
     n_fruitless: int  # climbs since the last that found a mode that matters
     first_best: float | None = None  # once resumed, the highest value of the first search
+    n_laddered: int = 0  # modes whose widths at the faces are known
 
     @classmethod
     def start(
@@ -62,7 +64,8 @@ class Climb(Stored):
         none, no_flags = peaks.take(slice(0)), np.empty(0, bool)
         wave_size = max(batch_size // (2 * len(stencil(len(warp)))), 1)
         wave = none, np.empty(0), no_flags, wave_size, 0
-        return cls(warp, SCATTER, peaks, scattered(warp, rng), *wave, modes, modes.centres, 0)
+        climb = cls(warp, SCATTER, peaks, scattered(warp, rng), *wave, modes, modes.centres, 0)
+        return replace(climb, n_laddered=len(modes))
 
     def resumed(self, sites: Sites) -> Self:
         """Go on from these places and from where climbs were cut short, with no more restarts."""
@@ -79,7 +82,8 @@ class Climb(Stored):
 
     @property
     def is_finished(self) -> bool:
-        return not (len(self.waiting) or len(self.restarts) or len(self.climbers))
+        n_left = len(self.waiting) + len(self.restarts) + len(self.climbers)
+        return not n_left and self.phase != LADDER
 
     @property
     def is_discovering(self) -> bool:
@@ -96,6 +100,8 @@ class Climb(Stored):
             rows = screened.centres[:, None] + SCREEN_FRACTIONS[:, None] * paths[:, None]
         elif self.phase == STENCIL:
             rows = climbers.centres[:, None] + stencil(len(self.warp)) @ climbers.scales.mT
+        elif self.phase == LADDER:
+            rows = self._ladders().rungs()
         else:
             rows = climbers.centres[:, None] + self.steps
         return Points.from_warped(rows.reshape(-1, len(self.warp)).T, self.warp)
@@ -110,19 +116,30 @@ class Climb(Stored):
             return self._after_scatter(values, n_left)
         if self.phase == SCREEN:
             return self._after_screen(values.reshape(-1, len(SCREEN_FRACTIONS)), n_left)
+        if self.phase == LADDER:
+            modes = self._ladders().widened_modes(values)
+            climb = replace(self, phase=STENCIL, modes=modes, n_laddered=len(modes))
+            return climb._next(n_left, rng)
         values = values.reshape(len(self.climbers), -1)
         if self.phase == STENCIL:
             return self._after_stencil(values)
         climb = self._after_search(coordinates.T.reshape(*values.shape, -1), values)
-        if len(climb.climbers):
-            return climb
-        if climb.first_best is None and climb.is_discovering and not len(climb.restarts):
-            return replace(climb, phase=SCATTER, restarts=scattered(self.warp, rng))
-        return climb._between_waves(n_left)
+        return replace(climb, phase=LADDER) if len(climb._ladders()) else climb._next(n_left, rng)
 
     def all_modes(self) -> Sites:
         """The modes, and the climbers that the budget stopped on their way."""
         return self.modes.joined(self.climbers)
+
+    def _next(self, n_left: int, rng: np.random.Generator) -> Self:
+        """Another turn, more restarts or another wave."""
+        if len(self.climbers):
+            return self
+        if self.first_best is None and self.is_discovering and not len(self.restarts):
+            return replace(self, phase=SCATTER, restarts=scattered(self.warp, rng))
+        return self._between_waves(n_left)
+
+    def _ladders(self) -> Ladders:
+        return Ladders(self.modes, self.n_laddered, self.warp)
 
     def _screened(self) -> Sites:
         return self.waiting.take(slice(4 * self.wave_size))

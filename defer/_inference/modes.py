@@ -9,13 +9,14 @@ from .._core.leaves import LeafReader, densest_centre, moments_about
 from .._core.tree import Tree
 from .._typing import Floats
 from .mixture import Mixture, triangular
-from .space import PRIOR_SCALE, Points, Warp
+from .space import KNEE, PRIOR_SCALE, Points, Warp
 from .stored import Stored
 
 MAX_CELLS_TESTED = 20_000
 MAX_PEAKS = 2000
 MAX_HINTS_CLIMBED = 64
 OUTLINE_WIDENING = 1.5
+NEAR_FACE = 2e-3  # of the prior's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,10 @@ class Sites(Stored):
             np.concatenate([self.values, other.values]),
             np.concatenate([self.scales, other.scales]),
         )
+
+    def is_at_face(self, warp: Warp) -> NDArray[np.bool_]:
+        """By site and axis."""
+        return np.asarray((np.abs(self.centres) > KNEE - NEAR_FACE) & ~warp.is_open)
 
     def square_distances(self, centres: Floats) -> Floats:
         """`(m, n)`, each in the standard deviations of its site."""
@@ -80,7 +85,10 @@ def within_prior(scales: Floats) -> Floats:
 def laplace_mixture(modes: Sites, warp: Warp, beta: float) -> tuple[Mixture, Floats]:
     """Equally weighted normals for the modes of likelihood ** beta, and their log masses."""
     scales = triangular(within_prior(modes.scales / np.sqrt(beta)))
-    mixture = Mixture(warp, np.full(len(modes), 1 / len(modes)), modes.centres, scales)
+    # Against a face, the mass lies about a standard deviation inwards of the mode.
+    sides = np.sign(modes.centres) * modes.is_at_face(warp) / np.linalg.norm(scales, axis=2)
+    means = modes.centres - (scales @ scales.mT @ sides[:, :, None])[:, :, 0]
+    mixture = Mixture(warp, np.full(len(modes), 1 / len(modes)), means, scales)
     _, log_prior = Points.from_warped(modes.centres.T, warp).warped(warp)
     return mixture, beta * (modes.values - log_prior) + log_prior + mixture.log_volumes
 

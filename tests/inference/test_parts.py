@@ -67,6 +67,23 @@ def test_a_proposal_draws_from_the_density_that_it_states(is_open, is_bent):
     assert_allclose((points.unit**2 * np.exp(-log_density)).mean(axis=1), 1 / 3, atol=0.005)
 
 
+def test_a_part_that_a_bend_throws_far_out_still_integrates_to_one():
+    warp = Warp(np.zeros(3, bool), fit_bend(curved_funnel(500)[0], np.ones(500)))
+    near, wild = normal([0, 0, 0], 1, warp), normal([0, 0, 0], 1e5, warp)
+    proposal = proposal_of(0.2, (near, 0.6, 0.3), (wild, 0.2, 0.5))
+    uniforms = SobolSequences(1, 4, 0).read(0, 2**15)
+    points = proposal.draw_to_measure(uniforms, np.random.default_rng(0))
+    ratios = np.exp(proposal.log_parts(points) - proposal.log_density(points))
+    assert_allclose(ratios.mean(axis=1), 1, atol=0.01)
+
+
+def test_a_broad_light_component_does_not_merge_the_hubs():
+    mixture = normal([-0.2, 0], 0.01).joined(normal([0.2, 0], 0.01)).joined(normal([0, 0], 0.2))
+    mixture = mixture.reweighted(np.array([0.5, 0.48, 0.02]))
+    assert len(mixture.hubs(4)) == 1
+    assert_allclose(mixture.core(0.95).hubs(4).means, [[-0.2, 0], [0.2, 0]])
+
+
 def test_sobol_sequences_can_be_taken_up_anywhere():
     whole = SobolSequences(3, 4, 7).read(0, 20)
     assert_array_equal(SobolSequences(3, 4, 7).read(13, 7), whole[3 * 13 :])
@@ -111,6 +128,24 @@ def test_climbing_leaves_a_saddle_and_finds_both_modes_with_their_masses():
         climb = climb.absorb(points, log_density(points), 10**6, rng)
     assert_allclose(np.sort(climb.modes.centres[:, 0]), [-0.2, 0.2], atol=0.005)
     assert_allclose(laplace_mixture(climb.modes, FLAT, 1)[1], 0, atol=0.05)
+
+
+def test_a_mode_in_a_corner_is_given_about_its_true_mass():
+    centres, sd, rng = np.array([[0.4, 0.5], [1.0, 0.0]]), 0.01, np.random.default_rng(0)
+
+    def log_likelihood(points):
+        return -0.5 * np.square((points.unit.T[:, None] - centres) / sd).sum(axis=2).min(axis=1)
+
+    starts = Points.from_unit(np.array([[0.42, 0.51], [0.97, 0.02]]).T)
+    peaks = Sites(starts.flat.T, log_likelihood(starts), np.tile(sd * np.eye(2), (2, 1, 1)))
+    climb = Climb.start(FLAT, peaks, peaks.take(slice(0)), 0, rng)
+    while not climb.is_finished:
+        points = climb.points()
+        climb = climb.absorb(points, log_likelihood(points), 10_000, rng)
+    normals, log_masses = laplace_mixture(climb.modes, FLAT, 1)
+    is_in_corner = normals.means[:, 0] > 0.4
+    share = np.exp(log_masses[is_in_corner].max() - log_masses[~is_in_corner].max())
+    assert 0.25 / 4 < share < 0.25 * 4
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.5, 0.9])
