@@ -1,6 +1,6 @@
 """The accuracy, error bar and own time of `infer`, and what each of its parts adds.
 
-It takes about 20 minutes of one core, and can be stopped and started again.
+It takes about 30 minutes of one core, and can be stopped and started again.
 """
 
 import argparse
@@ -31,6 +31,7 @@ ABLATED = (
     "modes5",
     "labels8",
 )
+ABLATED_AT_FULL = ("student_t2", "student_t4", "shifted_canoe5")
 TIMED_AT_LARGE = ("eggbox2", "shells5", "student_t10")
 
 
@@ -71,7 +72,9 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
     elif part == "ablation":
         for index, without in enumerate(ABLATIONS):
             run = partial(synthetic_run, without=without)
-            _fill(store, f"ablation{index}", run, cases(ABLATED, SMALL[:1], 10))
+            owed = cases(ABLATED, SMALL[:1], 10)
+            owed += [] if quick else cases(ABLATED_AT_FULL, [FULL], 10)
+            _fill(store, f"ablation{index}", run, owed)
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
         owed = cases(SUITE, [FULL], 1) + cases(TIMED_AT_LARGE, [LARGE], 1)
@@ -214,14 +217,16 @@ def _real(rows: Sequence[Row]) -> str:
 
 def _ablation(store: Store) -> str:
     variants = [_groups(store.rows(f"ablation{i}"), "problem") for i in range(len(ABLATIONS))]
-    lines = [
-        [
-            without,
-            *(f"{np.sqrt(np.mean(_column(runs, 'error') ** 2)):.5f}" for runs in groups.values()),
+    lines = []
+    for name, runs in variants[0].items():
+        whole, *others = (np.sqrt(np.mean(_column(each[name], "error") ** 2)) for each in variants)
+        factors = [
+            f"**{factor:,.0f}**" if factor >= 3 else f"{factor:.1f}"
+            for factor in np.divide(others, whole)
         ]
-        for without, groups in zip(ABLATIONS, variants, strict=True)
-    ]
-    return markdown(["Left out", *(f"`{name}`" for name in variants[0])], lines)
+        lines.append([f"`{name}`", f"{runs[0]['budget']:,}", f"{whole:.2g}", *factors])
+    parts = [part[0].upper() + part[1:] for part in list(ABLATIONS)[1:]]
+    return markdown(["Problem", "Evaluations", "Error", *parts], lines)
 
 
 def _timing(rows: Sequence[Row], nautilus: Sequence[Row]) -> str:
