@@ -13,7 +13,7 @@ from methods import METHODS
 from quadrature import Array
 from store import Row, Store
 
-BUDGET, QUICK_BUDGET, CPU_LIMIT, N_SEEDS, N_DRAWS = 50_000, 2_000, 600, 3, 2_000
+BUDGET, QUICK_BUDGET, CPU_LIMIT, N_SEEDS, N_DRAWS = 50_000, 2_000, 600, 10, 2_000
 SAMPLERS = (
     "infer",
     "approximate",
@@ -75,7 +75,6 @@ def main(
     """Make the runs that the store lacks."""
     store, example = Store("forecast", quick), examples.load("spectral_mixture")
     for name in campaign.installed(methods):
-        n_seeds = max(METHODS[name].n_seeds, N_SEEDS)
-        for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else n_seeds), redo):
+        for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else N_SEEDS), redo):
             budget = QUICK_BUDGET if quick else BUDGET
             store.append(name, [_run(example, name, seed, budget, store)])

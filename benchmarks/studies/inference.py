@@ -32,7 +32,6 @@ ABLATED = (
     "labels8",
 )
 ABLATED_AT_FULL = ("student_t2", "student_t4", "shifted_canoe5")
-TIMED_AT_LARGE = ("eggbox2", "shells5", "student_t10")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,8 +76,7 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
             _fill(store, f"ablation{index}", run, owed)
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
-        owed = cases(SUITE, [FULL], 1) + cases(TIMED_AT_LARGE, [LARGE], 1)
-        _fill(store, part, timed_run, owed)
+        _fill(store, part, timed_run, cases(SUITE, [FULL, LARGE], 1))
 
 
 def _groups(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
