@@ -21,15 +21,15 @@ def centres_of(lower: Floats, upper: Floats) -> Floats:
         return lower + (upper - lower) / 2
 
 
-def call_on_centres(name: str, function: Callable[[Floats], Any], centres: Floats) -> NDArray[Any]:
+def call_vectorised(name: str, function: Callable[[Floats], Any], points: Floats) -> NDArray[Any]:
     """The function's values, one row a point."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, but got {function!r:.200}")
-    n = len(centres)
+    n = len(points)
     try:
-        returned = function(centres.copy())
+        returned = function(points.copy())
     except (IndexError, TypeError, ValueError) as error:
-        error.add_note(f"{name} must be vectorised: its argument had shape {centres.shape}.")
+        error.add_note(f"{name} must be vectorised: its argument had shape {points.shape}.")
         raise
     values = np.asarray(returned)
     if values.dtype.kind not in "biufc":
@@ -41,7 +41,7 @@ def call_on_centres(name: str, function: Callable[[Floats], Any], centres: Float
     if values.shape[:1] != (n,):
         raise ValueError(
             f"{name} must be vectorised, and return one value or row a point: for points of shape "
-            f"{centres.shape} it returned shape {values.shape}"
+            f"{points.shape} it returned shape {values.shape}"
         )
     return values
 
@@ -59,7 +59,7 @@ def expectation(tree: Tree, g: Callable[[Floats], Any]) -> Any:
         # g may well be undefined where there is no mass.
         if not (has_mass := probability > 0).any():
             continue
-        values = call_on_centres("g", g, centres_of(lower[has_mass], upper[has_mass]))
+        values = call_vectorised("g", g, centres_of(lower[has_mass], upper[has_mass]))
         with np.errstate(all="ignore"):
             part = np.tensordot(probability[has_mass], values, axes=1)[()]
             if total is not None and np.shape(total) != part.shape:
@@ -79,7 +79,7 @@ def reweighted(tree: Tree, log_factor: Callable[[Floats], Any]) -> Tree:
             break
         if (has_mass := log_density > -math.inf).any():
             centres = centres_of(lower[has_mass], upper[has_mass])
-            factors = as_log_factors(call_on_centres("log_factor", log_factor, centres), centres)
+            factors = as_log_factors(call_vectorised("log_factor", log_factor, centres), centres)
             with np.errstate(all="ignore"):
                 log_density[has_mass] += factors
             if np.isposinf(log_density).any():

@@ -13,7 +13,7 @@ from . import _export
 from ._approximation import Approximation
 from ._axes import as_axes, as_probabilities, as_sub_box, display_names
 from ._box import Names, as_names, axis_label
-from ._cellwise import call_on_centres
+from ._cellwise import call_vectorised
 from ._checks import as_count, as_flag
 from ._histogram import WIDEST_CELL, histogram_tree
 from ._running.files import Record, Saveable
@@ -189,7 +189,7 @@ class Posterior(Saveable):
     def expect(self, g: Callable[[Floats], Any]) -> Any:
         """The posterior mean of `g`, which maps points `(n, D)` to `(n,)` or `(n, ...)`."""
         has_weight = self._weights > 0
-        values = call_on_centres("g", g, self.points[has_weight])
+        values = call_vectorised("g", g, self.points[has_weight])
         with np.errstate(all="ignore"):
             return np.tensordot(self._weights[has_weight], values, axes=1)[()]
 

@@ -69,8 +69,12 @@ class Distribution:
         return values
 
 
+def is_distribution(value: object) -> bool:
+    return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
 def as_entry(entry: Any, label: str) -> Uniform | Distribution | float:
-    if hasattr(entry, "ppf") or hasattr(entry, "icdf"):
+    if is_distribution(entry):
         return Distribution(entry, label)
     try:
         values = as_floats("prior", entry)
@@ -225,7 +229,7 @@ Prior = IndependentPrior | TransformPrior
 def as_prior(prior: Any, n_dim: object, vectorized: bool) -> Prior:
     size = None if n_dim is None else as_count("n_dim", n_dim)
     names = None
-    if hasattr(prior, "ppf") or hasattr(prior, "icdf"):
+    if is_distribution(prior):
         entries = [prior]
     elif isinstance(prior, Mapping):
         entries, names = list(prior.values()), as_names(prior, len(prior))

@@ -81,10 +81,10 @@ class Surrogate(Stored):
         """The logs of its ratio to the mixture, and of the mixture."""
         log_mixture, _ = self.mixture.log_densities(points)
         log_values = self.polynomial.at(points.warped(self.warp)[0])
-        return np.fmin(tamed(log_values, self.log_limit) - log_mixture, LOG_CAP), log_mixture
+        return np.fmin(zeroed_above(log_values, self.log_limit) - log_mixture, LOG_CAP), log_mixture
 
 
-def tamed(log_values: Floats, log_limit: float) -> Floats:
+def zeroed_above(log_values: Floats, log_limit: float) -> Floats:
     return np.where(log_values < log_limit, log_values, -np.inf)
 
 
@@ -127,7 +127,7 @@ class Trial:
         # The flanks count too, or the fit would be free to rise there.
         weights = normalised(0.5 * values)
         whole = Quartic.fitted(coordinates, values, weights)
-        log_values = tamed(whole.at(self.coordinates[:, judges]), self.log_limit)
+        log_values = zeroed_above(whole.at(self.coordinates[:, judges]), self.log_limit)
         variance = self.mean_square(judges, np.fmin(log_values, self.log_caps[judges]))
         if not variance > FINE_SHARE * self.variance:
             return whole, variance
