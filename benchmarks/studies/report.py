@@ -45,7 +45,7 @@ def _suite(quick: bool) -> Parts:
     yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
     yield "coverage_and_time", tables.coverage_and_time(scores, budget)
     methods = [method for method in PAPER_METHODS if method in scores.methods]
-    yield "paper", tables.side_by_side(scores, methods, PAPER_PROBLEMS, budgets[2::2])
+    yield "paper", tables.side_by_side(scores, methods, PAPER_PROBLEMS, budgets[-3::2])
     yield "paper_errors", partial(figures.error_curves, scores, PAPER_METHODS, PAPER_PROBLEMS)
     yield "peer_errors", partial(figures.error_curves, scores, TODAYS_METHODS, PAPER_PROBLEMS)
     # The ablation follows `approximate` ten times as far as the suite does.
