@@ -18,6 +18,11 @@ VARIANTS = {
 }
 
 
+def budgets(quick: bool) -> tuple[int, ...]:
+    """List the numbers of evaluations at which each variant is read."""
+    return BUDGETS[:2] if quick else BUDGETS
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Allow a fresh start."""
     campaign.add_redo(parser)
@@ -25,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(quick: bool, redo: bool = False) -> None:
     """Make the runs that the store lacks."""
-    store, budgets = Store("criteria", quick), BUDGETS[:2] if quick else BUDGETS
+    store = Store("criteria", quick)
     for name, criteria in VARIANTS.items():
         if redo:
             store.forget(name)
@@ -33,5 +38,7 @@ def main(quick: bool, redo: bool = False) -> None:
         for seed in range(1 if quick else N_SEEDS):
             for problem in PROBLEMS[:1] if quick else PROBLEMS:
                 if (problem, seed) not in finished:
-                    rows = campaign.run_problem(name, runner, problem, seed, budgets, CPU_LIMIT)
+                    rows = campaign.run_problem(
+                        name, runner, problem, seed, budgets(quick), CPU_LIMIT
+                    )
                     store.append(name, rows)

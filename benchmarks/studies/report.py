@@ -57,7 +57,8 @@ def _suite(quick: bool) -> Parts:
 def _criteria(quick: bool) -> Parts:
     if rows := Store("criteria", quick).rows():
         scores, variants, problems = Scores(rows), list(criteria.VARIANTS), criteria.PROBLEMS
-        yield "criteria", tables.side_by_side(scores, variants, problems, criteria.BUDGETS[4::2])
+        budgets = criteria.budgets(quick)[-3::2]
+        yield "criteria", tables.side_by_side(scores, variants, problems, budgets)
         yield "criteria_errors", partial(figures.error_curves, scores, variants, problems)
 
 
