@@ -13,17 +13,8 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference import (
-    adapting,
-    climbing,
-    engine,
-    measuring,
-    patchwork,
-    sobol,
-    stages,
-    surrogate,
-    symmetry,
-)
+from defer._inference import climbing, engine, measuring, patchwork, stages, surrogate
+from defer._inference.proposals import adapting, sobol, symmetry
 from harder_problems import HARDER, make_harder_problem
 from problems import Problem, make_problem
 from quadrature import Array

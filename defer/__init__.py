@@ -10,15 +10,18 @@ if _find_spec("defer._core.cython_runtime") is None:
     )
 
 from . import plot
-from ._approximation import Approximation, Cells
-from ._criteria import Criteria
-from ._infer import infer
+from ._basics.warnings import ReliabilityWarning
+from ._former_names import alias_former_modules as _alias_former_modules
+from ._inference.infer import infer
+from ._inference.results.posterior import Posterior
 from ._loading import load
-from ._marginalize import marginalize
-from ._posterior import Posterior
+from ._partition.approximation import Approximation, Cells
+from ._partition.criteria import Criteria
+from ._partition.marginalize import marginalize
+from ._partition.sampler import Sampler, approximate
 from ._running.engine import RunState
-from ._sampler import Sampler, approximate
-from ._warnings import ReliabilityWarning
+
+_alias_former_modules()
 
 __version__ = "0.1.0"
 

@@ -2,11 +2,11 @@
 
 import os
 
-from ._approximation import Approximation
-from ._posterior import Posterior
-from ._running.files import blaming, read_file
-from ._sampler import Sampler
-from ._typing import PathLike
+from ._basics.typing import PathLike
+from ._files.container import blaming, read_file
+from ._inference.results.posterior import Posterior
+from ._partition.approximation import Approximation
+from ._partition.sampler import Sampler
 
 
 def load(path: PathLike) -> Approximation | Sampler | Posterior:

@@ -2,7 +2,7 @@ from typing import Self, final
 
 import numpy as np
 
-from .._typing import Floats
+from .._basics.typing import Floats
 from .tree import Tree
 
 @final

@@ -4,7 +4,7 @@ from typing import Any, final
 from scipy import LowLevelCallable
 from typing_extensions import disjoint_base
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 ZERO_DENSITY_LIMIT: float
 

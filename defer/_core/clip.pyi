@@ -1,4 +1,4 @@
-from .._typing import Floats
+from .._basics.typing import Floats
 from .tree import Tree
 
 def clip(tree: Tree, lower: Floats, upper: Floats, axes: list[int]) -> Tree: ...

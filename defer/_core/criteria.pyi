@@ -3,7 +3,7 @@ from typing import Self, final
 import numpy as np
 from numpy.typing import NDArray
 
-from .._criteria import Criteria
+from .._partition.criteria import Criteria
 from .step import Step
 
 HIGH_CELL_LIMIT: int

@@ -1,6 +1,6 @@
 from typing import Self, final
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 DIMENSION_LIMIT: int
 CELL_LIMIT: int

@@ -3,8 +3,8 @@ from typing import Any, Self, final
 import numpy as np
 from numpy.typing import NDArray
 
-from .._criteria import Criteria
-from .._typing import Floats
+from .._basics.typing import Floats
+from .._partition.criteria import Criteria
 from .calling import Function
 from .tree import Tree
 

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 def mixture_sums(
     points: Floats, means: Floats, whitening: Floats, heights: Floats, dof: int

@@ -3,7 +3,7 @@ from typing import final
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 @final
 class TreeBuilder: ...

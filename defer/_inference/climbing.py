@@ -12,12 +12,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
+from .._basics.typing import Floats
+from .._files.stored import Stored
 from .faces import Ladders
-from .mixture import triangular
-from .modes import Sites, laplace_mixture, within_prior
-from .space import Points, Warp
-from .stored import Stored
+from .proposals.mixture import triangular
+from .proposals.modes import Sites, laplace_mixture, within_prior
+from .proposals.space import Points, Warp
 
 SCREEN_FRACTIONS = np.array([0.02, 0.1, 0.3, 0.6])
 # The steps tried: fractions of Newton's, each cut off at a radius along every principal axis.

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from .._basics.typing import Floats
 from .._core.grid import CELL_LIMIT
 from .._core.loop import Loop
-from .._criteria import Criteria
-from .._running.files import Record
-from .._running.streams import stream_fields, stream_from_fields
-from .._typing import Floats
-from .diagnostics import Verdict, assess
+from .._files.container import Record
+from .._files.stored import Stored, from_record, to_record
+from .._files.streams import stream_fields, stream_from_fields
+from .._partition.criteria import Criteria
 from .measuring import N_SEQUENCES
-from .prior import Prior
-from .reach import Reach
-from .sobol import SobolSequences, shifted_sobol
-from .space import Points, Warp
+from .priors.prior import Prior
+from .priors.reach import Reach
+from .proposals.sobol import SobolSequences, shifted_sobol
+from .proposals.space import Points, Warp
+from .results.diagnostics import Verdict, assess
 from .stages import ADAPT, CLIMB, EXPLORE, MEASURE, MIRROR, PATCH, PROBE, State
-from .stored import Stored, from_record, to_record
 
 # Steps of the partition are widened with the budget, since each costs a call of every prior.
 EVALS_PER_EXPLORING_POINT = 1000

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
-from .mixture import triangular
-from .modes import NEAR_FACE, Sites, within_prior
-from .space import Warp
+from .._basics.typing import Floats
+from .proposals.mixture import triangular
+from .proposals.modes import NEAR_FACE, Sites, within_prior
+from .proposals.space import Warp
 
 RUNGS = 0.5 ** np.arange(12, 1, -1)
 FALL_AT_WIDTH = 0.5  # in log density

@@ -12,11 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from .._typing import Floats
+from .._basics.typing import Floats
+from .._files.stored import Stored
 from .patchwork import Patchwork
-from .proposal import Proposal
-from .space import Points
-from .stored import Stored
+from .proposals.proposal import Proposal
+from .proposals.space import Points
 from .surrogate import Surrogate
 
 N_SEQUENCES = 16

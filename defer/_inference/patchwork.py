@@ -13,10 +13,10 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._typing import Floats
-from .mixture import Mixture
-from .space import Points
-from .stored import Stored
+from .._basics.typing import Floats
+from .._files.stored import Stored
+from .proposals.mixture import Mixture
+from .proposals.space import Points
 
 MAX_PATCH_DIM = 2
 ORDER = 12

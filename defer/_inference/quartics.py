@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
-from .mixture import triangular
-from .stored import Stored
+from .._basics.typing import Floats
+from .._files.stored import Stored
+from .proposals.mixture import triangular
 
 RIDGE = 1e-10
 

@@ -10,23 +10,23 @@ from typing import Self
 
 import numpy as np
 
+from .._basics.typing import Floats
 from .._core.tree import Tree
-from .._typing import Floats
-from .adapting import Adaptation
-from .annealing import WARM_BETA
+from .._files.stored import Stored
 from .climbing import Climb
-from .fitting import Fit
-from .growing import max_components
 from .measuring import N_SEQUENCES, Measurement
-from .modes import Sites, outline_of, peak_sites
 from .patchwork import MAX_PATCHES, Patchwork, can_patch
-from .pool import Pool
-from .reach import Reach
-from .seeds import Seeds
-from .space import Points, Warp
-from .stored import Stored
+from .priors.reach import Reach
+from .proposals.adapting import Adaptation
+from .proposals.annealing import WARM_BETA
+from .proposals.fitting import Fit
+from .proposals.growing import max_components
+from .proposals.modes import Sites, outline_of, peak_sites
+from .proposals.pool import Pool
+from .proposals.seeds import Seeds
+from .proposals.space import Points, Warp
+from .proposals.symmetry import SymmetrySearch
 from .surrogate import Surrogate
-from .symmetry import SymmetrySearch
 from .wrapping import high_sites, wrapped_sites
 
 EXPLORE, CLIMB, ADAPT, PROBE = "explore", "climb", "adapt", "probe"

@@ -12,14 +12,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
-from .mixture import Mixture
-from .pool import Pool
-from .proposal import Proposal
+from .._basics.typing import Floats
+from .._files.stored import Stored
+from .proposals.mixture import Mixture
+from .proposals.pool import Pool
+from .proposals.proposal import Proposal
+from .proposals.sobol import shifted_sobol
+from .proposals.space import Points, Warp
 from .quartics import Halves, Plane, Quartic, n_terms
-from .sobol import shifted_sobol
-from .space import Points, Warp
-from .stored import Stored
 from .weights import normalised
 
 MAX_TERMS, POINTS_PER_TERM, MAX_POINTS = 500, 4, 16_000

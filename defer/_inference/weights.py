@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 
 def log_sum(log_values: Floats) -> float:

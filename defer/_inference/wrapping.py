@@ -9,12 +9,12 @@ from itertools import product
 
 import numpy as np
 
-from .._typing import Floats
-from .fitting import Fit
-from .modes import Sites
-from .pool import Pool
-from .seeds import LOG_SHORTFALL
-from .space import KNEE_SCORE, Points, Warp
+from .._basics.typing import Floats
+from .proposals.fitting import Fit
+from .proposals.modes import Sites
+from .proposals.pool import Pool
+from .proposals.seeds import LOG_SHORTFALL
+from .proposals.space import KNEE_SCORE, Points, Warp
 from .weights import normalised
 
 # The mass meets a face if this much of it lies in the outer 2% of an axis.

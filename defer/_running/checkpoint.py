@@ -9,12 +9,12 @@ from time import perf_counter
 
 import numpy as np
 
-from .._typing import Floats
-from .._warnings import warn
+from .._basics.typing import Floats
+from .._basics.warnings import warn
+from .._files.container import Record, blaming, read_file, write_file
+from .._files.replacing import remove_drafts
 from .engine import Job
-from .files import Record, blaming, read_file, write_file
 from .probes import Probes
-from .replacing import remove_drafts
 
 # The gap between writes is this many times the length of one, within these limits.
 GAP_PER_WRITE = 200

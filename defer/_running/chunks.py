@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import cloudpickle
 import numpy as np
 
-from .._typing import Floats, LogDensity
+from .._basics.typing import Floats, LogDensity
 from .errors import PackedError
 from .function import as_function, is_compiled
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from distributed import WorkerPlugin
 
-from .._typing import Floats
+from .._basics.typing import Floats
 from . import parcel
 from .chunks import Outcome, Work
 from .pools import ExecutorPool

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._basics.typing import Floats, LogDensity
 from .._core.calling import Function
-from .._typing import Floats, LogDensity
 from .chunks import Outcome, Pool, Work
 from .errors import PackedError
 from .function import BATCH_SECONDS, MIN_BATCH_EVALS

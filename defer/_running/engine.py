@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from types import TracebackType
 from typing import TYPE_CHECKING, Protocol, Self
 
-from .._typing import Floats
-from .files import Record
+from .._basics.typing import Floats
+from .._files.container import Record
 
 if TYPE_CHECKING:
-    from .._approximation import Approximation
+    from .._partition.approximation import Approximation
 
 
 class Engine(Protocol):

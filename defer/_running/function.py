@@ -3,10 +3,10 @@
 import sys
 from typing import TYPE_CHECKING, Any, TypeGuard
 
-from .._checks import as_flag
+from .._basics.checks import as_flag
+from .._basics.typing import LogDensity
+from .._basics.warnings import warn
 from .._core.calling import CompiledFunction, Function, PythonFunction
-from .._typing import LogDensity
-from .._warnings import warn
 
 if TYPE_CHECKING:
     from scipy import LowLevelCallable

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
-from .._checks import as_count, as_flag, as_number_above
-from .._typing import Count
+from .._basics.checks import as_count, as_flag, as_number_above
+from .._basics.typing import Count
 from .engine import RunState
 from .function import nan_is_zero
 

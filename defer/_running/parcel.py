@@ -16,7 +16,7 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
-from .._typing import Floats
+from .._basics.typing import Floats
 from .chunks import Outcome, Work, unpickled
 from .errors import PackedError
 

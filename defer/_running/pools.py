@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from time import perf_counter
 from typing import Any
 
-from .._typing import Floats
+from .._basics.typing import Floats
 from .chunks import NO_CHUNK, Outcome, Work
 from .parcel import Parcel, Ticket, evaluate_chunk
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from .._typing import Floats
+from .._basics.typing import Floats
 
 N_REPEATS = 8  # of each probe, to measure a noisy function's scatter
 N_SCATTERS = 10

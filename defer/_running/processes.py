@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from loky import cpu_count
 
-from .._typing import Floats
+from .._basics.typing import Floats
 from .chunks import NO_CHUNK, Outcome, Work, unpickled
 from .errors import PackedError
 from .forking import start_processes

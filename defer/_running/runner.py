@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from .._basics.typing import Floats, LogDensity
 from .._core.calling import Function
 from .._core.loop import Loop
-from .._typing import Floats, LogDensity
 from .checkpoint import Checkpoint
 from .engine import Job
 from .function import BATCH_SECONDS, MIN_BATCH_EVALS, as_function, warn_of_invalid_values

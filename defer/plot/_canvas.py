@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, cast
 
-from .._extras import import_extra
+from .._basics.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._approximation import Approximation
-from .._axes import display_names
-from .._typing import Floats
+from .._basics.axes import display_names
+from .._basics.typing import Floats
+from .._partition.approximation import Approximation
 from ._canvas import axes_or_new, matplotlib, set_label, set_ticks
 from ._marginals import ExactMarginals, level_enclosing
 

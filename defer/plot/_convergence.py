@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._approximation import Approximation
-from .._posterior import Posterior
-from .._tables import format_to_scale
-from .._typing import Floats
+from .._basics.tables import format_to_scale
+from .._basics.typing import Floats
+from .._inference.results.posterior import Posterior
+from .._partition.approximation import Approximation
 from ._canvas import axes_or_new, set_label, set_ticks
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._approximation import Approximation
-from .._axes import as_axes, as_axis, as_sub_box, display_names
-from .._box import Names, axis_label
-from .._checks import as_floats
-from .._posterior import Posterior
-from .._tables import format_to_scale
-from .._typing import Axes, BoundsLike, Floats
+from .._basics.axes import as_axes, as_axis, as_sub_box, display_names
+from .._basics.box import Names, axis_label
+from .._basics.checks import as_floats
+from .._basics.tables import format_to_scale
+from .._basics.typing import Axes, BoundsLike, Floats
+from .._inference.results.posterior import Posterior
+from .._partition.approximation import Approximation
 from ._canvas import Units, matplotlib, set_label, set_ticks
 from ._marginals import (
     N_BINS,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._approximation import Approximation
-from .._posterior import Posterior
-from .._typing import Floats
+from .._basics.typing import Floats
+from .._inference.results.posterior import Posterior
+from .._partition.approximation import Approximation
 
 N_BINS = 96
 KERNEL_WIDTHS = (0.5, 1, 1.5, 2.2, 3, 4)  # for smoothing draws: standard deviations, in bins

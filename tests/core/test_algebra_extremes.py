@@ -125,7 +125,7 @@ def test_an_overlay_stops_at_its_limit():
 
 
 def test_the_default_limits_grow_with_the_input(monkeypatch):
-    monkeypatch.setattr("defer._approximation.MARGINAL_CELL_LIMIT", 10)
+    monkeypatch.setattr("defer._partition.approximation.MARGINAL_CELL_LIMIT", 10)
     assert crossed_stripes(8).marginal([0, 1]).n_cells == 64
     with pytest.raises(ValueError, match="more than 72 cells"):
         crossed_stripes(9).marginal([0, 1])

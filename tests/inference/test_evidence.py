@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import defer
 from defer import Criteria
 from defer._inference.engine import Inference
-from defer._inference.prior import as_prior
-from defer._inference.space import Points
+from defer._inference.priors.prior import as_prior
+from defer._inference.proposals.space import Points
 from harder_problems import make_harder_problem
 from problems import make_problem
 from real_problems import eight_schools

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from defer._core.mixture import mixture_sums, nearest_components, residual_sums
-from defer._inference.mixture import Mixture
-from defer._inference.space import Points, Warp
+from defer._inference.proposals.mixture import Mixture
+from defer._inference.proposals.space import Points, Warp
 
 
 @st.composite

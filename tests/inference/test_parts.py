@@ -5,16 +5,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from defer._inference.bending import fit_bend
 from defer._inference.climbing import Climb
-from defer._inference.fitting import Fit, Match
-from defer._inference.mixture import Mixture
-from defer._inference.modes import Sites, laplace_mixture
-from defer._inference.pool import Pool
-from defer._inference.proposal import proposal_of
-from defer._inference.sobol import SobolSequences
-from defer._inference.space import Points, Warp
-from defer._inference.target import Target
+from defer._inference.proposals.bending import fit_bend
+from defer._inference.proposals.fitting import Fit, Match
+from defer._inference.proposals.mixture import Mixture
+from defer._inference.proposals.modes import Sites, laplace_mixture
+from defer._inference.proposals.pool import Pool
+from defer._inference.proposals.proposal import proposal_of
+from defer._inference.proposals.sobol import SobolSequences
+from defer._inference.proposals.space import Points, Warp
+from defer._inference.proposals.target import Target
 from defer._inference.weights import pareto_k
 
 FLAT = Warp(np.zeros(2, bool))

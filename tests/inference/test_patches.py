@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import defer
-from defer._inference.mixture import Mixture
 from defer._inference.patchwork import Patchwork
-from defer._inference.space import Points, Warp
+from defer._inference.proposals.mixture import Mixture
+from defer._inference.proposals.space import Points, Warp
 
 CENTRES, SDS = np.array([[0.3, 0.62], [0.995, 0.2]]), np.array([[0.02, 0.004], [0.01, 0.03]])
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from defer import Criteria
+from defer._files.container import read_record, write_record
 from defer._inference.engine import Inference
-from defer._inference.prior import as_prior
-from defer._running.files import read_record, write_record
+from defer._inference.priors.prior import as_prior
 from harder_problems import make_harder_problem
 from problems import make_problem
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import defer
-from defer._inference.symmetry import generated, images, usual_symmetries
+from defer._inference.proposals.symmetry import generated, images, usual_symmetries
 from harder_problems import make_harder_problem
 
 

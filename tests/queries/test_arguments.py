@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import defer
-from defer._extras import import_extra
-from defer._tables import format_bound, format_to_scale
+from defer._basics.extras import import_extra
+from defer._basics.tables import format_bound, format_to_scale
 from partitions import LEAF, from_nodes, steps
 
 INF = math.inf
@@ -189,7 +189,7 @@ def test_wide_values_are_taken_in_bounded_chunks(line):
 
 def test_chunks_do_not_change_a_reweighting(line, monkeypatch):
     whole = line.reweight(np.sin).cells().log_density
-    monkeypatch.setattr("defer._cellwise.CHUNK_NUMBERS", 777)
+    monkeypatch.setattr("defer._partition.cellwise.CHUNK_NUMBERS", 777)
     np.testing.assert_allclose(line.reweight(np.sin).cells().log_density, whole, atol=1e-15)
 
 

@@ -46,7 +46,7 @@ def test_how_the_function_is_called_does_not_matter(monkeypatch):
     compiled = LowLevelCallable(signature(lambda n, x: chain(np.array(x[:n]))))
     expected = defer.marginalize(chain, BOUNDS, 0, vectorized=True, **SMALL).cells()
     results = [defer.marginalize(each, BOUNDS, 0, **SMALL) for each in (chain, compiled)]
-    monkeypatch.setattr("defer._marginalize.MAX_CELLS_IN_FLIGHT", 1)
+    monkeypatch.setattr("defer._partition.marginalize.MAX_CELLS_IN_FLIGHT", 1)
     for result in [*results, defer.marginalize(chain, BOUNDS, 0, **SMALL)]:
         np.testing.assert_equal(tuple(result.cells()), tuple(expected))
 

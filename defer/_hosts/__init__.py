@@ -1,0 +1,1 @@
+"""Plugins for the frameworks that run samplers. Each imports its host."""

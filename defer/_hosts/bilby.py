@@ -1,0 +1,222 @@
+"""The bilby sampler plugin. Only bilby's entry point imports it: bilby parses `sys.argv`."""
+
+import contextlib
+import copy
+import dataclasses
+import math
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from bilby.core.sampler.base_sampler import NestedSampler, Sampler
+from bilby.core.utils import logger
+from pandas import DataFrame
+from scipy.stats import qmc
+
+from .._basics.typing import Floats
+from .._inference.infer import infer
+from .._inference.results.posterior import Posterior
+from .._partition.criteria import Criteria
+from .._running.options import as_path
+
+# The share of the prior that its constraints allow is measured on this many Sobol sequences,
+N_SEQUENCES = 8
+# which grow until its relative error is this small, or they reach this length.
+SHARE_ERROR = 3e-4
+MAX_SEQUENCE_POINTS = 2**18
+N_TEST_DRAWS = 100
+
+
+class Defer(NestedSampler):  # type: ignore[misc]
+    """`defer.infer` as a bilby sampler: `bilby.run_sampler(..., sampler="defer")`.
+
+    It takes the options of `defer.infer` but `vectorized`, with these differences:
+
+    npool, pool:
+        bilby's names for `workers`.
+    seed, sampling_seed:
+        bilby's names for `rng`.
+    checkpoint:
+        True (the default) for `{outdir}/{label}_resume.defer`, another path, or False.
+    resume:
+        False deletes the checkpoint first.
+    """
+
+    cached_result: Any
+    sampler_name = "defer"
+    external_sampler_name = "defer"
+    sampling_seed_key = "rng"
+    # None leaves the choice to `infer`.
+    default_kwargs: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(("max_evals", "tol", "rng", "criteria", "hints", "on_nan", "callback")),
+        **dict.fromkeys(("max_time", "workers", "pool", "batch_size", "progress")),
+        "checkpoint": True,
+        "resume": True,
+    }
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.result.sampler_kwargs = {key: as_plain(value) for key, value in self.kwargs.items()}
+        cached = self.cached_result
+        if cached is not None and (cached.meta_data or {}).get("defer", {}).get("stopped_early"):
+            self.cached_result = None
+
+    @classmethod
+    def get_expected_outputs(cls, outdir: str, label: str) -> tuple[list[str], list[str]]:
+        """The files and folders that a scheduler must carry between jobs."""
+        return [os.path.join(outdir, f"{label}_resume.defer")], []
+
+    def prior_transform(self, theta: Floats) -> Floats:
+        # A joint prior returns nothing for its first parameters, and them all for its last.
+        return np.hstack(super().prior_transform(theta)).astype(np.float64)
+
+    def log_likelihood(self, theta: Floats) -> Any:
+        if self.constraint_parameter_keys and not self._is_allowed(theta):
+            return -math.inf
+        return Sampler.log_likelihood(self, theta)
+
+    def run_sampler(self) -> Any:
+        options = {key: value for key, value in self.kwargs.items() if value is not None}
+        pool, resume = options.pop("pool", None), options.pop("resume", True)
+        options.setdefault("workers", self.npool if pool is None else pool)
+        path = options.pop("checkpoint", False)
+        if path is True:
+            (path,), _ = self.get_expected_outputs(self.outdir, self.label)
+        if path and not resume:
+            Path(as_path(path)).unlink(missing_ok=True)
+
+        log_share, log_share_err = self._log_allowed_share()
+        with exiting_on_signals(self.exit_code):
+            posterior = infer(
+                self._for_workers().log_likelihood,
+                self.prior_transform,
+                n_dim=self.ndim,
+                checkpoint=path or None,
+                **options,
+            )
+        self._fill_result(posterior, options.get("rng"), log_share, log_share_err)
+        return self.result
+
+    def write_current_state(self) -> None:
+        """Nothing is left to write: `infer` saves its checkpoint whenever it stops."""
+
+    def _run_test(self) -> Any:
+        """bilby's test mode checks a script's plumbing, with draws from the prior."""
+        keys = self.search_parameter_keys
+        draws = self.priors.sample_subset_constrained_as_array(list(keys), size=N_TEST_DRAWS).T
+        self.result.samples = draws
+        self.result.log_likelihood_evaluations = np.array([self.log_likelihood(x) for x in draws])
+        self.result.log_evidence = self.result.log_evidence_err = math.nan
+        self.result.meta_data = {**(self.result.meta_data or {}), "defer": {"stopped_early": True}}
+        return self.result
+
+    def _for_workers(self) -> "Defer":
+        """A copy without the pool, the result and whatever else need not or cannot travel."""
+        lean = copy.copy(self)
+        lean.kwargs = {}
+        lean.result = lean.cached_result = lean.meta_data = lean.likelihood_count = None
+        return lean
+
+    def _is_allowed(self, columns: Floats) -> Any:
+        """For one point `(D,)`, or many as `(D, n)`."""
+        sample = dict(zip(self.search_parameter_keys, columns, strict=True))
+        for key, value in self.parameters.items():
+            sample[key] = value if columns.ndim == 1 else np.full(columns.shape[1], value)
+        return self.priors.evaluate_constraints(sample)
+
+    def _transform_all(self, cube: Floats) -> Floats:
+        """From `(n, D)` to `(D, n)`: at once, for the priors that can."""
+        first = self.prior_transform(cube[0])
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            priors = copy.deepcopy(self.priors)  # a joint prior that fails midway keeps state
+            columns = np.array(priors.rescale(self.search_parameter_keys, cube.T), np.float64)
+            if columns.shape == cube.T.shape and np.allclose(columns[:, 0], first, atol=0):
+                return columns
+        return np.array([self.prior_transform(row) for row in cube]).T
+
+    def _log_allowed_share(self) -> tuple[float, float]:
+        """Log of the share of the prior that meets the constraints, and its standard error."""
+        if not self.constraint_parameter_keys:
+            return 0.0, 0.0
+        rng = np.random.default_rng(self.kwargs["rng"])
+        sequences = [qmc.Sobol(self.ndim, rng=child) for child in rng.spawn(N_SEQUENCES)]
+        counts, length = np.zeros(N_SEQUENCES), 0
+        while length < MAX_SEQUENCE_POINTS:
+            n_new = max(length, 4096)
+            for k, sequence in enumerate(sequences):
+                columns = self._transform_all(sequence.random(n_new))
+                counts[k] += np.count_nonzero(self._is_allowed(columns))
+            length += n_new
+            error = counts.std(ddof=1) / math.sqrt(N_SEQUENCES)
+            if error < SHARE_ERROR * counts.mean():
+                break
+        if not counts.any():
+            raise ValueError(
+                f"none of {N_SEQUENCES * length:,} draws from the prior meets its constraints on "
+                f"{self.constraint_parameter_keys}"
+            )
+        return math.log(counts.mean() / length), float(error / counts.mean())
+
+    def _fill_result(
+        self, posterior: Posterior, rng: Any, log_share: float, log_share_err: float
+    ) -> None:
+        if posterior.log_z == -math.inf:
+            raise RuntimeError(posterior.message)
+        if not posterior.reliable:
+            logger.warning(posterior.message)
+        result, weights = self.result, np.exp(posterior.log_weights)
+        rows = posterior._resampled_rows(None, rng)
+        result.samples = posterior.points[rows]
+        result.log_likelihood_evaluations = posterior.log_likelihood[rows]
+        result.nested_samples = DataFrame(posterior.points, columns=self.search_parameter_keys)
+        result.nested_samples["weights"] = weights
+        result.nested_samples["log_likelihood"] = posterior.log_likelihood
+        result.log_evidence = posterior.log_z - log_share
+        result.log_evidence_err = math.hypot(posterior.log_z_err, log_share_err)
+        mean_log_likelihood = weights[weights > 0] @ posterior.log_likelihood[weights > 0]
+        result.information_gain = float(mean_log_likelihood - result.log_evidence)
+        result.num_likelihood_evaluations = posterior.n_evals
+        result.meta_data = {
+            **(result.meta_data or {}),
+            "defer": {
+                "reliable": posterior.reliable,
+                "message": posterior.message,
+                "n_eff": posterior.n_eff,
+                "pareto_k": posterior.pareto_k,
+                "stopped_early": posterior.stopped_early,
+            },
+        }
+
+
+def as_plain(option: object) -> object:
+    """An option in a form that bilby's result files can hold."""
+    if option is None or isinstance(option, bool | int | float | str):
+        return option
+    if isinstance(option, Criteria):
+        return dataclasses.asdict(option)
+    if isinstance(option, np.ndarray | np.generic):
+        return option.tolist()
+    return os.fspath(option) if isinstance(option, os.PathLike) else repr(option)
+
+
+@contextlib.contextmanager
+def exiting_on_signals(exit_code: int) -> Iterator[None]:
+    """bilby_pipe ends a job by SIGTERM or SIGALRM, and restarts it if it exits with this code."""
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        previous[signal.SIGTERM] = signal.signal(signal.SIGTERM, lambda *_: sys.exit(exit_code))
+        if sys.platform != "win32":
+            # By way of SIGTERM, which a run holds back while it updates its state.
+            previous[signal.SIGALRM] = signal.signal(
+                signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM)
+            )
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,1 @@
+"""Priors as users write them, as maps from normal scores to parameters."""

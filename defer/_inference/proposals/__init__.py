@@ -1,0 +1,1 @@
+"""The densities that are drawn from, and how each is fitted."""

@@ -1,0 +1,110 @@
+"""What a round draws from: the prior, and the normals and tails of some mixtures."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from ..weights import normalised
+from .mixture import Mixture, pick
+from .pool import Pool
+from .space import Points
+from .symmetry import Symmetries, images, random_images
+
+MAX_TRIAL_POINTS = 10_000
+# A bend can throw a draw so far beyond the prior that rounding hides which part it came from.
+# Such a stray is moved to a place kept for its part, with a log density that no other has there.
+STRAY_SCORE, STRAY_LOG_DENSITY = 1e4, 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal(Stored):
+    mixtures: tuple[Mixture, ...]
+    shares: Floats  # of the prior, then of each mixture's normals and its tails
+    group: Symmetries | None = None  # that every part is averaged over
+
+    def log_parts(self, points: Points) -> Floats:
+        """The log density of each part, relative to the prior."""
+        if self.group is None:
+            log_parts = self._log_plain_parts(points)
+        else:
+            copies = (Points(images(points.scores, row[None])) for row in self.group)
+            log_parts = reduce(np.logaddexp, map(self._log_plain_parts, copies))
+            log_parts -= math.log(len(self.group))
+        far = np.flatnonzero(points.scores[0] > STRAY_SCORE)
+        parts, strays = np.nonzero(points.scores[0, far] == self._stray_scores[:, None])
+        log_parts[parts, far[strays]] = STRAY_LOG_DENSITY
+        return log_parts
+
+    @property
+    def _stray_scores(self) -> Floats:
+        return 2 * STRAY_SCORE + np.arange(len(self.shares), dtype=float)
+
+    def _log_plain_parts(self, points: Points) -> Floats:
+        parts = [np.zeros(len(points))]
+        for mixture in self.mixtures:
+            parts += mixture.log_densities(points)
+        return np.array(parts)
+
+    def log_density(self, points: Points) -> Floats:
+        return self.blended(self.log_parts(points))
+
+    def blended(self, log_parts: Floats) -> Floats:
+        parts = log_parts + np.log(self.shares)[:, None]
+        top = parts.max(axis=0)
+        return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
+
+    def draw(self, uniforms: Floats, rng: np.random.Generator) -> Points:
+        """Turn `(n, D + 1)` numbers of (0, 1) into draws. A row's first picks its component."""
+        parts, choices = pick(self.shares, uniforms[:, 0])
+        scores = np.empty((uniforms.shape[1] - 1, len(uniforms)))
+        for part in np.unique(parts):
+            rows = parts == part
+            if part == 0:
+                drawn = Points.from_unit(uniforms[rows, 1:].T)
+            else:
+                mixture = self.mixtures[(part - 1) // 2]
+                drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
+            scores[:, rows] = drawn.scores
+        return Points(scores if self.group is None else random_images(scores, self.group, rng))
+
+    def draw_to_measure(self, uniforms: Floats, rng: np.random.Generator) -> Points:
+        """With the strays in their places, so that every part's density integrates to 1."""
+        scores = self.draw(uniforms, rng).scores
+        strays = np.flatnonzero(~(np.abs(scores) < STRAY_SCORE).all(axis=0))
+        scores[:, strays] = 0
+        scores[0, strays] = self._stray_scores[pick(self.shares, uniforms[strays, 0])[0]]
+        return Points(scores)
+
+
+def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:
+    """From (mixture, share, the fraction of that for its tails). The shares are normalised."""
+    mixtures, shares = [], [prior_share]
+    for mixture, share, tails in parts:
+        if mixture is not None:
+            mixtures.append(mixture)
+            shares += [share * (1 - tails), share * tails]
+    return Proposal(tuple(mixtures), np.array(shares) / sum(shares))
+
+
+def least_variance(safe: Proposal, safe_share: float, pool: Pool) -> Proposal:
+    """Keep a part of the safe shares, and spend the rest where the weights would vary least."""
+    if not pool.has_mass:
+        return safe
+    log_weights = pool.log_weights()
+    rows = np.flatnonzero(log_weights >= log_weights.max() - 25)
+    rows = rows[:: len(rows) // MAX_TRIAL_POINTS + 1]
+    log_parts = safe.log_parts(pool.points.take(rows))
+    log_scale = log_parts.max(axis=0)
+    parts = np.exp(log_parts - log_scale)
+    # The weights' mean square is the sum of these over the proposal's density.
+    terms = normalised(log_weights[rows] + pool.log_ratios[rows] - log_scale)
+    floors, free = safe_share * safe.shares, np.ones(len(parts))
+    for _ in range(40):
+        free *= (1 - safe_share) / free.sum()
+        density = np.einsum("k,kn->n", floors + free, parts)
+        free *= np.einsum("kn,n->k", parts, terms / density**2)
+    return Proposal(safe.mixtures, floors + free * ((1 - safe_share) / free.sum()))

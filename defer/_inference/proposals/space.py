@@ -1,0 +1,111 @@
+"""Coordinates for the prior's unit cube.
+
+A point u of the cube is stored as its normal scores z = Φ⁻¹(u), which keep their digits in both
+tails. Normals are fitted in one of two unbounded coordinates an axis:
+
+- flat: u itself, continued linearly in z near the faces. Straight ridges stay straight.
+- open: z, scaled. Mass that fills the axis or leans on a face becomes bell-shaped.
+
+A warp says for each axis whether it is open, and may add a bend.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from .bending import Bend
+
+OPEN_SLOPE = 1 / math.sqrt(2 * math.pi)
+# A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
+# 2e-4 of the prior lies there. Saved mixtures are in these coordinates.
+KNEE_SCORE = 3.5
+KNEE = 0.5 * math.erf(KNEE_SCORE / math.sqrt(2))
+KNEE_SLOPE = OPEN_SLOPE * math.exp(-0.5 * KNEE_SCORE**2)
+# The standard deviation of the prior on an open axis; on a flat one it is a little less.
+PRIOR_SCALE = OPEN_SLOPE
+
+
+@dataclass(frozen=True, eq=False)
+class Warp(Stored):
+    is_open: NDArray[np.bool_]
+    bend: Bend | None = None
+
+    def __len__(self) -> int:
+        return len(self.is_open)
+
+    def equals(self, other: "Warp") -> bool:
+        return self.bend is other.bend and np.array_equal(self.is_open, other.is_open)
+
+
+class Points:
+    """Points as columns of normal scores, `(D, n)`."""
+
+    def __init__(self, scores: Floats) -> None:
+        self.scores = np.ascontiguousarray(scores)
+        self._warped: dict[Warp, tuple[Floats, Floats]] = {}
+
+    @classmethod
+    def from_unit(cls, unit: Floats) -> "Points":
+        return cls(ndtri(unit))
+
+    @classmethod
+    def from_warped(cls, coordinates: Floats, warp: Warp) -> "Points":
+        if warp.bend is not None:
+            coordinates = warp.bend.restore(coordinates)
+        scores = coordinates / OPEN_SLOPE
+        flat = coordinates[~warp.is_open]
+        inner = np.clip(flat, -KNEE, KNEE)
+        scores[~warp.is_open] = ndtri(inner + 0.5) + (flat - inner) / KNEE_SLOPE
+        return cls(scores)
+
+    def __len__(self) -> int:
+        return int(self.scores.shape[1])
+
+    def take(self, columns: NDArray[np.intp]) -> "Points":
+        taken = Points(self.scores.take(columns, axis=1))
+        taken.flat = self.flat.take(columns, axis=1)
+        return taken
+
+    def joined(self, other: "Points") -> "Points":
+        joined = Points(np.concatenate([self.scores, other.scores], axis=1))
+        joined.flat = np.concatenate([self.flat, other.flat], axis=1)
+        return joined
+
+    @cached_property
+    def unit(self) -> Floats:
+        return np.asarray(ndtr(self.scores))
+
+    @cached_property
+    def flat(self) -> Floats:
+        flat, is_beyond = self.unit - 0.5, np.abs(self.scores) > KNEE_SCORE
+        far = self.scores[is_beyond]
+        flat[is_beyond] = np.copysign(KNEE + (np.abs(far) - KNEE_SCORE) * KNEE_SLOPE, far)
+        return flat
+
+    def warped(self, warp: Warp) -> tuple[Floats, Floats]:
+        """The coordinates, and the log density of the prior in them. Both are kept: only read."""
+        if warp not in self._warped:
+            self._warped[warp] = self._newly_warped(warp)
+        return self._warped[warp]
+
+    def _newly_warped(self, warp: Warp) -> tuple[Floats, Floats]:
+        # An axis at a time, which stays in the cache.
+        coordinates, squares = np.empty(self.scores.shape), np.zeros(len(self))
+        for axis, (scores, is_open) in enumerate(zip(self.scores, warp.is_open, strict=True)):
+            if is_open:
+                np.multiply(scores, OPEN_SLOPE, out=coordinates[axis])
+                squares += scores * scores
+            else:
+                coordinates[axis] = self.flat[axis]
+                squares += np.maximum(scores * scores - KNEE_SCORE**2, 0)
+        log_prior = -0.5 * squares
+        if warp.bend is None:
+            return coordinates, log_prior
+        straight, log_volumes = warp.bend.straighten(coordinates)
+        return straight, log_prior + log_volumes

@@ -1,0 +1,1 @@
+"""The stages of the method, one a module. `outline` says which runs next."""
