@@ -7,8 +7,6 @@ height: its density at its mean, on any scale that the caller chooses.
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from .typedefs cimport MAX_DIM
-
 import numpy as np
 
 cdef extern from *:
@@ -29,6 +27,7 @@ cdef extern from *:
     """
 
 cdef enum:
+    MAX_DIM = 100  # a block of points must fit on the stack
     BLOCK = 32  # points handled together
     LANES = 4   # rows of moments are padded to a multiple of this
 

@@ -84,8 +84,20 @@ def test_far_and_infinite_points_have_no_density():
 
 @pytest.mark.parametrize(
     ("points", "means", "whitening"),
-    [((2, 5), (1, 3), (1, 3, 3)), ((2, 5), (2, 2), (1, 2, 2)), ((33, 5), (1, 33), (1, 33, 33))],
+    [((2, 5), (1, 3), (1, 3, 3)), ((2, 5), (2, 2), (1, 2, 2)), ((101, 5), (1, 101), (1, 101, 101))],
 )
 def test_shapes_that_differ_are_refused(points, means, whitening):
     with pytest.raises(ValueError, match="differ in shape"):
         mixture_sums(np.ones(points), np.ones(means), np.ones(whitening), np.ones(1), 4)
+
+
+def test_densities_hold_in_a_hundred_dimensions():
+    rng = np.random.default_rng(0)
+    scale = np.tril(rng.normal(0, 0.002, (100, 100)), -1) + 0.03 * np.eye(100)
+    mixture = Mixture(Warp(np.ones(100, bool)), np.ones(1), np.zeros((1, 100)), scale[None])
+    points = mixture.draw(rng.random(50), rng.random((50, 100)), from_tails=False)
+    coordinates, log_prior = points.warped(mixture.warp)
+    normals, tails = mixture.log_densities(points) + log_prior
+    cov = scale @ scale.T
+    assert_allclose(normals, stats.multivariate_normal(cov=cov).logpdf(coordinates.T))
+    assert_allclose(tails, stats.multivariate_t(shape=cov, df=4).logpdf(coordinates.T))
