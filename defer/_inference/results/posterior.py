@@ -1,8 +1,6 @@
 """What `infer` returns: the evidence, and weighted draws from the posterior."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._basics.axes import as_axes, as_probabilities, as_sub_box, display_names
-from ..._basics.box import Names, as_names, axis_label
-from ..._basics.checks import as_count, as_flag
+from ..._basics.box import axis_label
+from ..._basics.checks import as_count
 from ..._basics.tables import Table, format_to_scale
 from ..._basics.typing import Axes, BoundsLike, Count, Floats, RngLike
 from ..._files.container import Record, Saveable
@@ -19,35 +17,11 @@ from ..._partition.approximation import Approximation
 from ..._partition.cellwise import call_vectorised
 from ..._partition.histogram import WIDEST_CELL, histogram_tree
 from . import exports
+from .contents import Findings, findings_from, record_of
+
+__all__ = ["Findings", "Posterior"]
 
 SUMMARY_LEVELS = 0.025, 0.5, 0.975
-NUMBERS = "log_z", "log_z_err", "pareto_k"
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """The contents of a Posterior."""
-
-    log_z: float
-    log_z_err: float
-    pareto_k: float
-    reliable: bool
-    stopped_early: bool
-    message: str
-    n_evals: int
-    names: Names
-    points: Floats
-    log_weights: Floats
-    log_likelihood: Floats
-    log_prior: Floats | None
-    support: Floats  # of the prior, (D, 2)
-    history: Floats  # rows of (evaluations, log Z, its error or NaN)
-    approximation: Approximation
-
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
 
 
 class Posterior(Saveable):
@@ -109,6 +83,14 @@ class Posterior(Saveable):
         return self._found.pareto_k
 
     @property
+    def smallest_basin(self) -> float:
+        """The share of the prior above which a mode's basin would be found 19 times in 20.
+
+        It is 1.0 if there was no search.
+        """
+        return self._found.smallest_basin
+
+    @property
     def n_dim(self) -> int:
         """The number of parameters, fixed ones included."""
         return len(self._support)
@@ -141,7 +123,7 @@ class Posterior(Saveable):
     @property
     def approximation(self) -> Approximation:
         """The partition that the run grew, over the unit cube of the prior's free parameters."""
-        return self._found.approximation
+        return self._approximation
 
     def sample(self, n: Count | None = None, *, rng: RngLike = None) -> Floats:
         """Equal-weight draws `(n, D)` in random order, by default about `n_eff` of them.
@@ -259,6 +241,11 @@ class Posterior(Saveable):
         return self._found.history
 
     @cached_property
+    def _approximation(self) -> Approximation:
+        given = self._found.approximation
+        return given if isinstance(given, Approximation) else given()
+
+    @cached_property
     def _weights(self) -> Floats:
         self._require_mass()
         with np.errstate(under="ignore"):
@@ -290,43 +277,7 @@ class Posterior(Saveable):
             raise ValueError(self.message)
 
     def _to_record(self) -> Record:
-        found = self._found
-        fields = {
-            "names": found.names,
-            "n_evals": found.n_evals,
-            "reliable": found.reliable,
-            "stopped_early": found.stopped_early,
-            "message": found.message,
-        }
-        arrays = {name: value for name, value in vars(found).items() if type(value) is np.ndarray}
-        arrays["numbers"] = np.array([getattr(found, name) for name in NUMBERS])
-        record = Record("posterior", fields, arrays)
-        return record.with_part("approximation", found.approximation._to_record())
+        return record_of(self._found, self.approximation)
 
     def _restore(self, record: Record) -> None:
-        fields, support = record.fields, record.array("support", np.float64, None, 2)
-        points = record.array("points", np.float64, None, len(support))
-        log_weights = record.array("log_weights", np.float64, len(points))
-        log_z, log_z_err, pareto_k = record.array("numbers", np.float64, len(NUMBERS)).tolist()
-        with np.errstate(all="ignore"):
-            total = np.exp(log_weights).sum()
-        if not (np.isfinite(points).all() and abs(total - math.isfinite(log_z)) < 1e-6):
-            raise ValueError("its draws are not a weighted sample")
-        has_prior = "log_prior" in record.arrays
-        self._found = Findings(
-            log_z=log_z,
-            log_z_err=log_z_err,
-            pareto_k=pareto_k,
-            reliable=as_flag("reliable", fields["reliable"]),
-            stopped_early=as_flag("stopped_early", fields["stopped_early"]),
-            message=str(fields["message"]),
-            n_evals=as_count("n_evals", fields["n_evals"]),
-            names=as_names(fields["names"], len(support)),
-            points=points,
-            log_weights=log_weights,
-            log_likelihood=record.array("log_likelihood", np.float64, len(points)),
-            log_prior=record.array("log_prior", np.float64, len(points)) if has_prior else None,
-            support=support,
-            history=record.array("history", np.float64, None, 3),
-            approximation=Approximation._from_record(record.part("approximation")),
-        )
+        self._found = findings_from(record)

@@ -1,0 +1,129 @@
+"""The data that a Posterior holds, and its form in a file."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.box import Names, as_names
+from ..._basics.checks import as_count, as_flag
+from ..._basics.typing import Floats
+from ..._files.container import Record
+from ..._partition.approximation import Approximation
+
+NUMBERS = "log_z", "log_z_err", "pareto_k"
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The contents of a Posterior: n draws of P parameters, of which D are free."""
+
+    log_z: float
+    log_z_err: float
+    pareto_k: float
+    reliable: bool
+    stopped_early: bool
+    message: str
+    n_evals: int
+    names: Names
+    points: Floats  # (n, P); a derived parameter may be NaN or infinite
+    log_weights: Floats
+    log_likelihood: Floats
+    log_prior: Floats | None
+    support: Floats  # of the prior, (P, 2)
+    history: Floats  # rows of (evaluations, log Z, its error or NaN)
+    approximation: Approximation | Callable[[], Approximation]  # a function is called at first need
+    smallest_basin: float = 1.0
+    mode_labels: NDArray[np.int32] | None = None  # (n,); 0 is the heaviest separate mode
+    mode_errors: Floats | None = None  # of each mode's log Z, by label
+    periodic: NDArray[np.bool_] | None = None  # (P,)
+    discrete: NDArray[np.bool_] | None = None  # (P,)
+    periods: Floats | None = None  # (P, 2): the ranges of periodic columns, if not their support
+    cube_draws: Floats | None = None  # (k, D): equal-weight draws in the prior's unit cube
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+
+def record_of(found: Findings, approximation: Approximation) -> Record:
+    fields = {
+        "names": found.names,
+        "n_evals": found.n_evals,
+        "reliable": found.reliable,
+        "stopped_early": found.stopped_early,
+        "message": found.message,
+        "smallest_basin": float(found.smallest_basin),
+    }
+    arrays = {
+        name: value.astype(np.int8) if value.dtype == bool else value  # files have no booleans
+        for name, value in vars(found).items()
+        if type(value) is np.ndarray
+    }
+    if found.mode_labels is not None:
+        arrays["mode_labels"] = found.mode_labels.astype(np.int32, copy=False)
+    arrays["numbers"] = np.array([getattr(found, name) for name in NUMBERS], np.float64)
+    return Record("posterior", fields, arrays).with_part(
+        "approximation", approximation._to_record()
+    )
+
+
+def findings_from(record: Record) -> Findings:
+    """The record may be damaged, or come from a release that knew fewer entries."""
+
+    def optional(name: str, dtype: type[np.generic], *shape: int | None) -> NDArray[Any] | None:
+        return record.array(name, dtype, *shape) if name in record.arrays else None
+
+    def flags(name: str) -> NDArray[np.bool_] | None:
+        stored = optional(name, np.int8, len(support))
+        return None if stored is None else stored.astype(bool)
+
+    fields, support = record.fields, record.array("support", np.float64, None, 2)
+    points = record.array("points", np.float64, None, len(support))
+    log_z, log_z_err, pareto_k = record.array("numbers", np.float64, len(NUMBERS)).tolist()
+    found = Findings(
+        log_z=log_z,
+        log_z_err=log_z_err,
+        pareto_k=pareto_k,
+        reliable=as_flag("reliable", fields["reliable"]),
+        stopped_early=as_flag("stopped_early", fields["stopped_early"]),
+        message=str(fields["message"]),
+        n_evals=as_count("n_evals", fields["n_evals"], least=0, most=2**63),
+        names=as_names(fields["names"], len(support)),
+        points=points,
+        log_weights=record.array("log_weights", np.float64, len(points)),
+        log_likelihood=record.array("log_likelihood", np.float64, len(points)),
+        log_prior=optional("log_prior", np.float64, len(points)),
+        support=support,
+        history=record.array("history", np.float64, None, 3),
+        approximation=Approximation._from_record(record.part("approximation")),
+        smallest_basin=float(fields.get("smallest_basin", 1.0)),
+        mode_labels=optional("mode_labels", np.int32, len(points)),
+        mode_errors=optional("mode_errors", np.float64, None),
+        periodic=flags("periodic"),
+        discrete=flags("discrete"),
+        periods=optional("periods", np.float64, len(support), 2),
+        cube_draws=optional("cube_draws", np.float64, None, None),
+    )
+    check(found)
+    return found
+
+
+def check(found: Findings) -> None:
+    with np.errstate(all="ignore"):
+        total = np.exp(found.log_weights).sum()
+    is_blank = found.points.size > 0 and np.isnan(found.points).all()
+    if is_blank or not abs(total - math.isfinite(found.log_z)) < 1e-6:
+        raise ValueError("its draws are not a weighted sample")
+    if not 0 <= found.smallest_basin <= 1:
+        raise ValueError("its smallest basin is not a share of the prior")
+    if (labels := found.mode_labels) is not None:
+        n_modes = math.inf if found.mode_errors is None else len(found.mode_errors)
+        if not ((labels >= 0) & (labels < n_modes)).all():
+            raise ValueError("its draws belong to modes that it does not list")
+    if (cube := found.cube_draws) is not None and not ((cube >= 0) & (cube <= 1)).all():
+        raise ValueError("its draws in the unit cube lie outside it")
