@@ -1,7 +1,7 @@
 """Markdown tables, and their places in the docs.
 
-A table replaces the text between `<!-- table: name -->` and `<!-- end -->`, in the README or in
-any page of the docs.
+A table replaces the text between `<!-- table: name -->` and `<!-- end -->`, in the README, in
+any page of the docs, or in a page of `benchmarks/tables/`.
 """
 
 import re
@@ -22,6 +22,12 @@ def verdict(is_met: bool) -> str:
     return "met" if is_met else "**missed**"
 
 
+def all_pages() -> list[Path]:
+    """List the pages that may hold tables."""
+    folders = ROOT / "docs", ROOT / "benchmarks" / "tables"
+    return [ROOT / "README.md", *sorted(page for each in folders for page in each.glob("*.md"))]
+
+
 def publish(tables: Mapping[str, str], quick: bool) -> None:
     """Print the tables and, unless they come from a quick run, write them into their pages."""
     for name, table in tables.items():
@@ -34,7 +40,7 @@ def publish(tables: Mapping[str, str], quick: bool) -> None:
         return f"<!-- table: {name} -->\n\n{tables[name]}\n\n<!-- end -->"
 
     names = "|".join(tables)
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+    for page in all_pages():
         text = page.read_text("utf-8")
         updated = re.sub(f"<!-- table: ({names}) -->.*?<!-- end -->", filled, text, flags=re.DOTALL)
         if updated != text:

@@ -205,8 +205,7 @@ def test_studies_run_resume_and_report(scratch_results, capsys):
 
 
 def test_published_tables_are_those_of_the_published_results():
-    paths = [pages.ROOT / "README.md", *pages.ROOT.glob("docs/*.md")]
-    docs = "".join(path.read_text("utf-8") for path in paths)
+    docs = "".join(path.read_text("utf-8") for path in pages.all_pages())
     tables = {name: part for name, part in report.all_parts(quick=False) if isinstance(part, str)}
     assert "errors" in tables
     for name, table in tables.items():
