@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import math
 import os
 import signal
@@ -16,19 +17,14 @@ import numpy as np
 from bilby.core.sampler.base_sampler import NestedSampler, Sampler
 from bilby.core.utils import logger
 from pandas import DataFrame
-from scipy.stats import qmc
 
-from .._basics.typing import Floats
+from .._basics.typing import Floats, PathLike
 from .._inference.infer import infer
 from .._inference.results.posterior import Posterior
 from .._partition.criteria import Criteria
 from .._running.options import as_path
+from .bilby_priors import Priors
 
-# The share of the prior that its constraints allow is measured on this many Sobol sequences,
-N_SEQUENCES = 8
-# which grow until its relative error is this small, or they reach this length.
-SHARE_ERROR = 3e-4
-MAX_SEQUENCE_POINTS = 2**18
 N_TEST_DRAWS = 100
 
 
@@ -66,17 +62,20 @@ class Defer(NestedSampler):  # type: ignore[misc]
         if cached is not None and (cached.meta_data or {}).get("defer", {}).get("stopped_early"):
             self.cached_result = None
 
+    @functools.cached_property
+    def _cube_priors(self) -> Priors:
+        return Priors(self.priors, self.search_parameter_keys, self.parameters)
+
     @classmethod
     def get_expected_outputs(cls, outdir: str, label: str) -> tuple[list[str], list[str]]:
         """The files and folders that a scheduler must carry between jobs."""
         return [os.path.join(outdir, f"{label}_resume.defer")], []
 
     def prior_transform(self, theta: Floats) -> Floats:
-        # A joint prior returns nothing for its first parameters, and them all for its last.
-        return np.hstack(super().prior_transform(theta)).astype(np.float64)
+        return self._cube_priors.transform(np.asarray(theta))
 
     def log_likelihood(self, theta: Floats) -> Any:
-        if self.constraint_parameter_keys and not self._is_allowed(theta):
+        if self.constraint_parameter_keys and not self._cube_priors.allows(theta):
             return -math.inf
         return Sampler.log_likelihood(self, theta)
 
@@ -89,8 +88,13 @@ class Defer(NestedSampler):  # type: ignore[misc]
             (path,), _ = self.get_expected_outputs(self.outdir, self.label)
         if path and not resume:
             Path(as_path(path)).unlink(missing_ok=True)
+        if path and holds_something(path) and (seed := options.pop("rng", None)) is not None:
+            # bilby_pipe may restart a job with another seed.
+            logger.info(f"Resuming {path} with the seed in that file, in place of seed {seed}")
 
-        log_share, log_share_err = self._log_allowed_share()
+        log_share, log_share_err = 0.0, 0.0
+        if self.constraint_parameter_keys:
+            log_share, log_share_err = self._cube_priors.log_allowed_share()
         with exiting_on_signals(self.exit_code):
             posterior = infer(
                 self._for_workers().log_likelihood,
@@ -99,7 +103,7 @@ class Defer(NestedSampler):  # type: ignore[misc]
                 checkpoint=path or None,
                 **options,
             )
-        self._fill_result(posterior, options.get("rng"), log_share, log_share_err)
+        self._fill_result(posterior, log_share, log_share_err)
         return self.result
 
     def write_current_state(self) -> None:
@@ -122,55 +126,13 @@ class Defer(NestedSampler):  # type: ignore[misc]
         lean.result = lean.cached_result = lean.meta_data = lean.likelihood_count = None
         return lean
 
-    def _is_allowed(self, columns: Floats) -> Any:
-        """For one point `(D,)`, or many as `(D, n)`."""
-        sample = dict(zip(self.search_parameter_keys, columns, strict=True))
-        for key, value in self.parameters.items():
-            sample[key] = value if columns.ndim == 1 else np.full(columns.shape[1], value)
-        return self.priors.evaluate_constraints(sample)
-
-    def _transform_all(self, cube: Floats) -> Floats:
-        """From `(n, D)` to `(D, n)`: at once, for the priors that can."""
-        first = self.prior_transform(cube[0])
-        with contextlib.suppress(TypeError, ValueError, IndexError):
-            priors = copy.deepcopy(self.priors)  # a joint prior that fails midway keeps state
-            columns = np.array(priors.rescale(self.search_parameter_keys, cube.T), np.float64)
-            if columns.shape == cube.T.shape and np.allclose(columns[:, 0], first, atol=0):
-                return columns
-        return np.array([self.prior_transform(row) for row in cube]).T
-
-    def _log_allowed_share(self) -> tuple[float, float]:
-        """Log of the share of the prior that meets the constraints, and its standard error."""
-        if not self.constraint_parameter_keys:
-            return 0.0, 0.0
-        rng = np.random.default_rng(self.kwargs["rng"])
-        sequences = [qmc.Sobol(self.ndim, rng=child) for child in rng.spawn(N_SEQUENCES)]
-        counts, length = np.zeros(N_SEQUENCES), 0
-        while length < MAX_SEQUENCE_POINTS:
-            n_new = max(length, 4096)
-            for k, sequence in enumerate(sequences):
-                columns = self._transform_all(sequence.random(n_new))
-                counts[k] += np.count_nonzero(self._is_allowed(columns))
-            length += n_new
-            error = counts.std(ddof=1) / math.sqrt(N_SEQUENCES)
-            if error < SHARE_ERROR * counts.mean():
-                break
-        if not counts.any():
-            raise ValueError(
-                f"none of {N_SEQUENCES * length:,} draws from the prior meets its constraints on "
-                f"{self.constraint_parameter_keys}"
-            )
-        return math.log(counts.mean() / length), float(error / counts.mean())
-
-    def _fill_result(
-        self, posterior: Posterior, rng: Any, log_share: float, log_share_err: float
-    ) -> None:
+    def _fill_result(self, posterior: Posterior, log_share: float, log_share_err: float) -> None:
         if posterior.log_z == -math.inf:
             raise RuntimeError(posterior.message)
         if not posterior.reliable:
             logger.warning(posterior.message)
         result, weights = self.result, np.exp(posterior.log_weights)
-        rows = posterior._resampled_rows(None, rng)
+        rows = posterior._resampled_rows(None, rng=0)  # the same after a restart
         result.samples = posterior.points[rows]
         result.log_likelihood_evaluations = posterior.log_likelihood[rows]
         result.nested_samples = DataFrame(posterior.points, columns=self.search_parameter_keys)
@@ -191,6 +153,11 @@ class Defer(NestedSampler):  # type: ignore[misc]
                 "stopped_early": posterior.stopped_early,
             },
         }
+
+
+def holds_something(path: PathLike) -> bool:
+    file = Path(as_path(path))
+    return file.is_file() and file.stat().st_size > 0
 
 
 def as_plain(option: object) -> object:

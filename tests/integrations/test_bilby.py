@@ -1,6 +1,7 @@
 """The sampler plugin, against the real bilby."""
 
 import importlib.metadata
+import itertools
 import math
 import os
 import signal
@@ -124,6 +125,94 @@ def test_conditional_and_joint_priors(run):
     assert_evidence(run(prior=joint, label="joint"), math.log(SD**2 / (SD**2 + 0.2**2)))
 
 
+def joint_normal(**means):
+    dist = priors.MultivariateGaussianDist(
+        list(means), mus=list(means.values()), covs=0.2**2 * np.eye(len(means))
+    )
+    return {name: priors.MultivariateGaussian(dist, name) for name in means}
+
+
+def cube_priors(prior):
+    from defer._hosts.bilby_priors import Priors
+
+    return Priors(prior, [key for key in prior if not prior[key].is_fixed], {})
+
+
+@pytest.mark.parametrize("kind", ["PriorDict", "ConditionalPriorDict"])
+def test_each_value_of_joint_priors_reaches_its_name(kind):
+    entries = {**joint_normal(x=10, y=20), **joint_normal(v=40, w=50), "z": priors.Uniform(29, 31)}
+    means = {"x": 10, "y": 20, "z": 30, "v": 40, "w": 50}
+    cube = np.random.default_rng(0).uniform(0.1, 0.9, (5, 3))
+    for order in itertools.permutations(entries):
+        transform = cube_priors(getattr(priors, kind)({k: entries[k] for k in order})).transform
+        together = transform(cube)
+        np.testing.assert_allclose(together.T, [[means[key] for key in order]] * 3, atol=1)
+        np.testing.assert_allclose(transform(cube[:, 1]), together[:, 1])
+
+
+def test_a_prior_conditional_on_a_joint_one():
+    def around(reference, x):
+        return {"minimum": x + 99, "maximum": x + 101}
+
+    joint = joint_normal(x=10, y=20)
+    entries = {"z": priors.ConditionalUniform(around, minimum=0, maximum=1)}
+    prior = priors.ConditionalPriorDict({**entries, "y": joint["y"], "x": joint["x"]})
+    assert cube_priors(prior).transform(np.full(3, 0.5)) == pytest.approx([110, 20, 10])
+
+
+def test_half_of_a_joint_prior_is_refused():
+    prior = priors.PriorDict({"x": joint_normal(x=0, y=0)["x"], "y": priors.Uniform(0, 1)})
+    with pytest.raises(ValueError, match=r"\['y'\] are not sampled"):
+        cube_priors(prior)
+
+
+def test_a_joint_prior_out_of_order_with_a_constraint(run):
+    joint = joint_normal(x=0.3, y=0.2)
+    prior = priors.PriorDict(
+        {"y": joint["y"], "z": priors.Uniform(5, 6), "x": joint["x"], "c": priors.Constraint(0, 9)},
+        conversion_function=lambda p: {**p, "c": p["x"] - 0.1},
+    )
+    result = run(prior=prior, max_evals=5000)
+    # The constraint keeps x from one sd of the prior below its mean, and four of the likelihood.
+    assert_evidence(result, math.log(SD**2 / (SD**2 + 0.2**2) / 0.841345))
+    assert result.posterior[["x", "y", "z"]].mean().tolist() == pytest.approx([0.3, 0.2, 5.5], 0.05)
+
+
+def test_a_joint_mixture_is_a_function_of_the_cube(run):
+    dist = priors.MultivariateGaussianDist(
+        ["x", "y"],
+        nmodes=2,
+        mus=[[9, 9], [0.3, 0.2]],
+        covs=[0.2**2 * np.eye(2)] * 2,
+        weights=[3, 1],
+    )
+    prior = {name: priors.MultivariateGaussian(dist, name) for name in "xy"}
+    assert_evidence(run(prior=prior), math.log(SD**2 / (SD**2 + 0.2**2) / 4))
+
+
+@pytest.mark.parametrize("slow_part", ["prior", "conversion"])
+def test_the_allowed_share_takes_few_points_if_they_go_one_at_a_time(slow_part):
+    calls = itertools.count()
+
+    def one_number(value, part):
+        if part != slow_part:
+            return value
+        next(calls)
+        return math.fabs(value)
+
+    class Plain(priors.Uniform):
+        def rescale(self, val):
+            return one_number(val, "prior")
+
+    prior = priors.PriorDict(
+        {"x": Plain(0, 1), "y": priors.Uniform(0, 1), "sum": priors.Constraint(0, 1)},
+        conversion_function=lambda p: {**p, "sum": one_number(p["x"], "conversion") + p["y"]},
+    )
+    log_share, error = cube_priors(prior).log_allowed_share()
+    assert abs(log_share - math.log(0.5)) < 4 * error < 0.01
+    assert next(calls) < 50_000
+
+
 def test_noise_evidence(run):
     result = run(make_likelihood(log_noise=-7.0))
     assert result.use_ratio
@@ -179,6 +268,19 @@ def test_signal_and_resume(run, tmp_path, name):
     resumed, afresh = make_likelihood(), make_likelihood()
     assert run(resumed).log_evidence == run(afresh, resume=False).log_evidence
     assert resumed.n_calls < afresh.n_calls - 1800
+
+
+def test_a_job_restarted_with_another_seed_keeps_the_first(run, monkeypatch):
+    with pytest.raises(SystemExit):
+        run(make_likelihood(lambda n: n == 2000 and signal.raise_signal(signal.SIGTERM)))
+    messages = []
+    monkeypatch.setattr(bilby.core.utils.logger, "info", messages.append)
+    restarted = run(likelihood := make_likelihood(), seed=1)
+    assert any("in place of seed 1" in str(message) for message in messages)
+    assert likelihood.n_calls < 1500
+    unbroken = run(resume=False)
+    assert restarted.log_evidence == unbroken.log_evidence
+    assert restarted.posterior.equals(unbroken.posterior)
 
 
 def test_starting_afresh_finds_a_checkpoint_in_the_home_folder(run, tmp_path, monkeypatch):
