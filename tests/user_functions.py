@@ -3,6 +3,8 @@
 import math
 import os
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +31,23 @@ class Counted:
         if self.n_calls - 1 == self.limit:
             self.at_limit()
         return self.function(x)
+
+
+class Scribbler:
+    """Works in an array of its own, and lets other threads run before it reads that back."""
+
+    def __init__(self):
+        self.scratch = np.empty(2)
+
+    def __call__(self, x):
+        self.scratch[:] = x
+        time.sleep(1e-4)
+        return peak(self.scratch)
+
+
+def threaded_map(function, tasks):
+    with ThreadPoolExecutor(4) as threads:
+        return list(threads.map(function, tasks))
 
 
 def throw(error):

@@ -21,12 +21,12 @@ class Delivery(WorkerPlugin):  # type: ignore[misc]
         self.token, self.payload = token, payload
 
     def setup(self, worker: object) -> None:
-        parcel.provided.setdefault(self.token, self.payload)
+        # Also over the client's own entry, so that workers in its process load copies too.
+        parcel.provided[self.token] = self.payload
 
     def teardown(self, worker: object) -> None:
-        # A worker in the client's own process must leave the client's entry alone.
-        if isinstance(parcel.provided.get(self.token), bytes):
-            del parcel.provided[self.token]
+        # Any other worker of this process that goes on will ask for the function again.
+        parcel.provided.pop(self.token, None)
         parcel.loaded.pop(self.token, None)
 
 

@@ -5,6 +5,10 @@ keeps what it has loaded. The first tickets are bare, which is enough for thread
 back unanswered, the next hold a small function itself, or name a file that holds a large one.
 A worker on another machine cannot read that file, so a chunk that comes back again takes the
 whole function along.
+
+Each thread loads a copy of its own, since a function may write to what it holds. Only the threads
+of a pool in the caller's process get the function itself: such a pool is chosen for a function
+that cannot be copied, or whose memory and side effects are meant to be shared.
 """
 
 import contextlib
@@ -25,7 +29,7 @@ N_KEPT = 2  # functions that a worker remembers, since it is not told when a run
 
 # By token. `provided` holds those of the runs that this process drives, or was sent ahead of time.
 provided: dict[str, Work | bytes] = {}
-loaded: dict[str, Work] = {}
+loaded: dict[str, dict[int, Work]] = {}  # and then by thread
 loading = threading.Lock()
 
 
@@ -47,16 +51,18 @@ def redeem(ticket: Ticket) -> Work | PackedError | None:
     source = provided.get(ticket.token)
     if isinstance(source, Work):
         return source
+    thread = threading.get_ident()
     with loading:
-        if ticket.token not in loaded:
+        copies = loaded.get(ticket.token, {})
+        if thread not in copies:
             payload = source or ticket.payload or read_payload(ticket)
             work = None if payload is None else unpickled(payload)
             if not isinstance(work, Work):
                 return work
-            loaded[ticket.token] = work
+            copies[thread], loaded[ticket.token] = work, copies
             if len(loaded) > N_KEPT:
                 del loaded[next(iter(loaded))]
-        return loaded[ticket.token]
+        return copies[thread]
 
 
 def read_payload(ticket: Ticket) -> bytes | None:
@@ -97,6 +103,7 @@ class Parcel:
 
     def close(self) -> None:
         provided.pop(self.token, None)
+        loaded.pop(self.token, None)
         if self._ticket.path is not None:
             with contextlib.suppress(OSError):
                 os.unlink(self._ticket.path)

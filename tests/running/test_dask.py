@@ -1,29 +1,35 @@
 """A real Dask cluster, on the loopback interface."""
 
+import contextlib
 import threading
 
 import pytest
 
 from defer._running import parcel
 from entry_points import RUNNERS, approximate, bits, lenient
-from user_functions import BOX, Fatal, Heavy, peak
+from user_functions import BOX, Fatal, Heavy, Scribbler, peak
 
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextlib.contextmanager
+def connected(**options):
     # `inproc://`, or no host, would have Dask look for this machine's outside address.
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
         host="127.0.0.1",
         protocol="tcp",
         # Even with no dashboard it serves HTTP, by default on a port that another cluster may hold.
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
+        **options,
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connected(n_workers=2, threads_per_worker=1) as client:
         yield client
 
 
@@ -58,3 +64,11 @@ def test_killed_worker(client, tmp_path):
     assert run(approximate, Fatal(fuse), workers=client) == run(approximate)
     assert not fuse.exists()
     client.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("processes", [True, False])
+def test_each_thread_has_a_copy_of_the_function(processes):
+    with connected(n_workers=1, threads_per_worker=4, processes=processes) as client:
+        assert run(approximate, Scribbler(), workers=client) == run(approximate)
+    assert not parcel.provided
+    assert not parcel.loaded

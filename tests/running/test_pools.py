@@ -19,7 +19,7 @@ import defer
 from c_functions import compiled
 from defer._running import dispatch, parcel
 from entry_points import approximate, bits, infer, lenient
-from user_functions import BOX, Counted, Heavy, peak, throw
+from user_functions import BOX, Counted, Heavy, Scribbler, peak, threaded_map, throw
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -95,6 +95,24 @@ def test_workers_on_another_machine_are_sent_the_function(executor, tmp_path, mo
     assert n_files > 0
     assert len(function.pids("received")) == len(set(function.pids("received")))
     assert not list(folder.iterdir())
+
+
+def test_threads_of_another_process_each_have_a_copy(executor):
+    def hybrid_map(function, tasks):
+        return executor.submit(threaded_map, function, tasks).result()
+
+    assert bits(run(Scribbler(), workers=hybrid_map, batch_size=64)) == bits(run(batch_size=64))
+
+
+def test_threads_of_this_process_share_the_function_itself():
+    lock, function = threading.Lock(), Counted()
+
+    def guarded(x):
+        with lock:
+            return function(x)
+
+    assert bits(run(guarded, workers=threaded_map)) == bits(run())
+    assert function.n_calls == 500
 
 
 class Simulated(Executor):
