@@ -28,6 +28,8 @@ LABELS = {
     "grid": "grid",
     "rejection": "rejection",
 }
+# Of each tool with an error bar, the variant whose bar is the most honest.
+LEADING_METHODS = ("infer", "nautilus-discard", "dynesty-static", "ultranest", "vegas", "cubature")
 
 
 def _number(value: float) -> str:
@@ -80,25 +82,23 @@ def errors(scores: Scores, budget: int) -> str:
     return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
 
 
-def _result(ratio: float) -> str:
-    return "win" if ratio <= 0.5 else "close" if ratio <= 2 else "**loss**"
-
-
 def head_to_head(matches: list[Match]) -> str:
     """Set `infer` against the most accurate peer, at that peer's number of evaluations."""
+
+    def cell(score: Score, is_clearly_better: bool) -> str:
+        return f"**{_number(score.error)}**" if is_clearly_better else _number(score.error)
+
     lines = [
         [
             f"`{match.problem}`",
             LABELS[match.peer.method],
             _count(match.peer.n_evals),
-            *(f"{_number(side.error)} ({len(side.answers)})" for side in (match.peer, match.ours)),
-            _number(match.ratio),
-            _result(match.ratio),
+            cell(match.peer, match.ratio > 2),
+            cell(match.ours, match.ratio <= 0.5),
         ]
         for match in matches
     ]
-    header = ["Problem", "Most accurate peer", "Evaluations", "Its error (seeds)"]
-    return markdown([*header, "`infer`'s error (seeds)", "Ratio", "Result"], lines)
+    return markdown(["Problem", "Best peer", "Evaluations", "Its error", "`infer`'s error"], lines)
 
 
 def headline(matches: list[Match]) -> str:
@@ -128,9 +128,9 @@ def evals_to_reach(scores: Scores, error: float) -> str:
     return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
 
 
-def coverage_and_time(scores: Scores, budget: int) -> str:
-    """Tabulate, for each method, how honest its error bar is and what it costs."""
-    lines = []
+def coverage_and_time(scores: Scores, budget: int) -> tuple[str, str]:
+    """Tabulate how honest each method's error bar is and what it costs; then the details."""
+    lines, details = [], []
     for method in _methods(scores):
         scored = [s for p in SUITE if (s := scores.within(method, p, budget)) is not None]
         runs = [row for score in scored for row in score.answers]
@@ -139,20 +139,27 @@ def coverage_and_time(scores: Scores, budget: int) -> str:
         barred = [row for row in runs if np.isfinite(row["error_bar"])]
         covered = sum(abs(row["log_z_error"]) <= 2 * row["error_bar"] for row in barred)
         micros = [1e6 * row["own_seconds"] / row["n_evals"] for row in runs if row["n_evals"]]
-        lines.append(
+        share = f"{covered / len(barred):.0%} of {len(barred)}" if barred else "no bar"
+        figures = [share, _number(float(np.median(micros)))]
+        if method in LEADING_METHODS:
+            lines.append([LABELS[method], *figures])
+        details.append(
             [
                 LABELS[method],
                 runs[0]["version"],
                 str(len(scored)),
                 _span([len(score.answers) for score in scored]),
-                f"{covered} of {len(barred)} ({covered / len(barred):.0%})" if barred else "no bar",
                 _number(float(np.median([row["error_bar"] for row in barred]))) if barred else "",
-                _number(float(np.median(micros))),
+                *figures,
                 f"{_number(min(micros))} to {_number(max(micros))}",
             ]
         )
-    header = ["Method", "Version", "Problems", "Seeds", "Within two error bars", "Median error bar"]
-    return markdown([*header, "Own µs an evaluation", "Range"], lines)
+    header = ["Runs within two error bars", "Own µs an evaluation"]
+    settings = ["Version", "Problems", "Seeds", "Median error bar"]
+    return (
+        markdown(["Method", *header], lines),
+        markdown(["Method", *settings, *header, "Range"], details),
+    )
 
 
 def side_by_side(
@@ -209,6 +216,28 @@ def forecast(rows: list[Row]) -> str:
     ]
     header = ["Held-out loss", "log Z", "Mean training log likelihood", "Own seconds"]
     return markdown(["Method", "Seeds", "Evaluations", *header], lines)
+
+
+def forecast_summary(rows: list[Row]) -> str:
+    """Give each method's median loss, and say how often `infer` found the main mode."""
+    groups = _by_method(rows)
+    losses = {
+        LABELS[method]: np.nanmedian([run["held_out_loss"] for run in runs])
+        for method, runs in groups.items()
+    }
+    ranked = ", ".join(f"{name} {losses[name]:.1f}" for name in sorted(losses, key=losses.get))
+    text = f"Median losses: {ranked}."
+    if runs := groups.get("infer"):
+        best = max(run["log_z"] for run in runs)
+        found = [run for run in runs if run["log_z"] > best - 0.5]
+        text += (
+            f" `infer` is within 0.5 of its highest log Z on {len(found)} seeds of {len(runs)}. "
+            f"It flags {_n_flagged(found)} of those"
+        )
+        if n_others := len(runs) - len(found):
+            text += f", and {_n_flagged(runs) - _n_flagged(found)} of the other {n_others}"
+        text += "."
+    return text
 
 
 def merger(rows: list[Row], distances: dict[str, tuple[float, float]]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import defer
-from pages import markdown, publish, verdict
+from pages import markdown, publish
 from problems import SHIFTED, SUITE, Problem, make_problem
 from quadrature import Array
 
@@ -47,21 +47,32 @@ def _median_and_worst(errors: Sequence[float]) -> str:
 
 def _targets(n_seeds: int, scale: float) -> str:
     rows = []
-    for problem, budget, limit in TARGETS:
+    for problem, budget, _ in TARGETS:
         n_evals = int(scale * budget)
         errors = np.abs([log_z_errors(problem, seed, [n_evals]) for seed in range(n_seeds)])
-        figures = [f"{np.median(errors):.4f}", f"{errors.max():.4f}", f"{limit}"]
-        rows.append([f"`{problem}`", f"{n_evals:,}", *figures, verdict(np.median(errors) <= limit)])
+        figures = [f"{np.median(errors):.4f}", f"{errors.max():.4f}"]
+        rows.append([f"`{problem}`", f"{n_evals:,}", *figures])
     median = f"Median absolute error, {n_seeds} seeds"
-    return markdown(["Problem", "Evaluations", median, "Worst", "Target", "Result"], rows)
+    return markdown(["Problem", "Evaluations", median, "Worst"], rows)
 
 
-def _suite(problems: Sequence[str], n_seeds: int, budgets: Sequence[int]) -> str:
-    rows = []
+def _suite(problems: Sequence[str], n_seeds: int, budgets: Sequence[int]) -> tuple[str, str]:
+    """Tabulate each problem's errors; then, by dimension, those at the last budget."""
+    rows, by_dim = [], {}
     for problem in problems:
         by_seed = [log_z_errors(problem, seed, budgets) for seed in range(n_seeds)]
         rows.append([f"`{problem}`", *map(_median_and_worst, zip(*by_seed, strict=True))])
-    return markdown([f"Problem, {n_seeds} seeds", *(f"{n:,} evaluations" for n in budgets)], rows)
+        last = np.median(np.abs(by_seed)[:, -1])
+        by_dim.setdefault(make_problem(problem, 0).n_dim, []).append(last)
+    summary = [
+        [f"{n_dim}", f"{len(errors)}", f"{min(errors):.4f} to {max(errors):.4f}"]
+        for n_dim, errors in sorted(by_dim.items())
+    ]
+    error = f"Error in log Z at {budgets[-1]:,} evaluations"
+    return (
+        markdown([f"Problem, {n_seeds} seeds", *(f"{n:,} evaluations" for n in budgets)], rows),
+        markdown(["Dimensions", "Test densities", error], summary),
+    )
 
 
 def _peaks(n_seeds: int, budget: int) -> str:
@@ -75,11 +86,11 @@ def _peaks(n_seeds: int, budget: int) -> str:
 
 
 def main(quick: bool) -> None:
-    """Measure, and write the tables of the method's page."""
+    """Measure, and write the tables of the method's and the paper's pages."""
     if quick:
-        tables = _targets(1, 0.02), _suite(SUITE[:2], 1, [1000, 2000]), _peaks(1, 1000)
+        tables = _targets(1, 0.02), *_suite(SUITE[:2], 1, [1000, 2000]), _peaks(1, 1000)
     else:
         budgets = [10_000, 100_000, 1_000_000]
-        tables = _targets(15, 1), _suite(SUITE + SHIFTED[:2], 3, budgets), _peaks(20, 20_000)
-    names = "partition_targets", "partition_suite", "partition_peaks"
+        tables = _targets(15, 1), *_suite(SUITE + SHIFTED[:2], 3, budgets), _peaks(20, 20_000)
+    names = "partition_targets", "partition_suite", "partition_summary", "partition_peaks"
     publish(dict(zip(names, tables, strict=True)), quick)

@@ -43,7 +43,9 @@ def _suite(quick: bool) -> Parts:
         yield "head_to_head", tables.head_to_head(matches)
         yield "headline_comparison", tables.headline(matches)
     yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
-    yield "coverage_and_time", tables.coverage_and_time(scores, budget)
+    summary, details = tables.coverage_and_time(scores, budget)
+    yield "coverage_and_time", summary
+    yield "coverage_details", details
     methods = [method for method in PAPER_METHODS if method in scores.methods]
     yield "paper", tables.side_by_side(scores, methods, PAPER_PROBLEMS, budgets[-3::2])
     yield "paper_errors", partial(figures.error_curves, scores, PAPER_METHODS, PAPER_PROBLEMS)
@@ -73,6 +75,7 @@ def _forecast(quick: bool) -> Parts:
         example = examples.load("spectral_mixture")
         model = example.SpectralMixture(*example.load_series())
         yield "forecast", tables.forecast(rows)
+        yield "forecast_summary", tables.forecast_summary(rows)
         yield "forecasts", partial(figures.forecasts, model, store.arrays())
 
 

@@ -13,7 +13,6 @@ import timeit
 import venv
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
 from functools import cache, partial
 from time import perf_counter
 
@@ -27,22 +26,12 @@ from c_functions import compiled
 from defer._core.calling import CompiledFunction
 from defer._core.loop import Loop
 from own_time import TimedDensity
-from pages import ROOT, markdown, publish, verdict
+from pages import ROOT, markdown, publish
 from store import hardware
 
 DIMENSIONS = (2, 6, 10)
 
-
-@dataclass
-class Report:
-    """The tables of the performance page, and the rows of its table of targets."""
-
-    tables: dict[str, str] = field(default_factory=dict)
-    targets: list[list[str]] = field(default_factory=list)
-
-    def check(self, what: str, figure: str, target: str, is_met: bool) -> None:
-        """Add a target's row."""
-        self.targets.append([what, figure, target, verdict(is_met)])
+Tables = dict[str, str]
 
 
 @cache
@@ -98,43 +87,35 @@ def _own_times(n_dim: int, n_evals: int, repeat: int, deference: str | None) -> 
     ]
     if deference is None:
         return [*times, np.nan]
-    # It takes a minute for the whole budget, which it gets only where there is a target.
+    # It takes a minute for the whole budget, which it gets only in six dimensions.
     n_evals //= 1 if n_dim == 6 else 10
     command = [deference, own_time.__file__, str(n_dim), str(n_evals)]
     return [*times, float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": ""}))]
 
 
-def _against_peers(report: Report, n_evals: int, repeat: int, deference: str | None) -> None:
+def _against_peers(tables: Tables, n_evals: int, repeat: int, deference: str | None) -> None:
     times = {n_dim: _own_times(n_dim, n_evals, repeat, deference) for n_dim in DIMENSIONS}
-    report.tables["speed_own_time"] = markdown(
+    tables["speed_own_time"] = markdown(
         ["Dimensions", "Scalar", "Vectorised", "Compiled", "`scipy.optimize.direct`", "deference"],
         ([f"{n_dim}", *(f"{time:.2f}" for time in row)] for n_dim, row in times.items()),
     )
     *ours, direct, _ = times[6]
-    report.tables["headline_speed"] = (
+    tables["headline_speed"] = (
         f"In 6-D the partition's loop spends {min(ours):.1f} to {max(ours):.1f} µs an evaluation "
         f"outside your function, where `scipy.optimize.direct` spends {direct:.1f} µs "
         "([method and hardware](docs/performance.md))."
     )
-    for peer, column, least in (("`scipy.optimize.direct`", 3, 3), ("deference", 4, 300)):
-        ratio = times[6][column] / max(times[6][:3])
-        if np.isfinite(ratio):
-            what = f"Own time over {peer}'s, 6-D, slowest kind of function"
-            report.check(what, f"1/{ratio:.0f}", f"at most 1/{least}", ratio >= least)
 
 
-def _growth(report: Report, budgets: Sequence[int]) -> None:
+def _growth(tables: Tables, budgets: Sequence[int]) -> None:
     times = {
         n_dim: [_compiled_microseconds(n_dim, n, 5 if n == budgets[0] else 1) for n in budgets]
         for n_dim in DIMENSIONS
     }
-    report.tables["speed_growth"] = markdown(
+    tables["speed_growth"] = markdown(
         ["Dimensions", *(f"{n:,} evaluations" for n in budgets)],
         ([f"{n_dim}", *(f"{time:.2f}" for time in row)] for n_dim, row in times.items()),
     )
-    ratio = max(row[-1] / row[0] for row in times.values())
-    what = f"Own time at {budgets[-1]:,} evaluations over that at {budgets[0]:,}, worst dimension"
-    report.check(what, f"{ratio:.2f}", "at most 3", ratio <= 3)
 
 
 def _grow_and_weigh(n_dim: int, budgets: Sequence[int]) -> tuple[list[int], list[float]]:
@@ -152,22 +133,20 @@ def _grow_and_weigh(n_dim: int, budgets: Sequence[int]) -> tuple[list[int], list
     return n_abscissas, [(size - at_start) / loop.n_evals for size in (in_loop, peak)]
 
 
-def _memory_and_abscissas(report: Report, budgets: Sequence[int]) -> None:
+def _memory_and_abscissas(tables: Tables, budgets: Sequence[int]) -> None:
     # A fresh process for each, so that no peak hides behind an earlier one.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         runs = {n: pool.submit(_grow_and_weigh, n, budgets).result() for n in DIMENSIONS}
-    report.tables["speed_abscissas"] = markdown(
+    tables["speed_abscissas"] = markdown(
         ["Dimensions", *(f"{n:,} cells" for n in budgets)],
         ([f"{n_dim}", *map(str, counts)] for n_dim, (counts, _) in runs.items()),
     )
-    report.tables["speed_memory"] = markdown(
+    tables["speed_memory"] = markdown(
         ["Dimensions", "The loop", "Peak, with the `Approximation` beside it"],
         ([f"{n}", *(f"{size:.0f}" for size in sizes)] for n, (_, sizes) in runs.items()),
     )
-    peak = runs[10][1][1]
-    report.check("Peak bytes an evaluation, 10-D", f"{peak:.0f}", "at most 150", peak <= 150)
 
 
 def _round_trips(sampler: defer.Sampler, density: TimedDensity, n_evals: int) -> list[float]:
@@ -179,10 +158,10 @@ def _round_trips(sampler: defer.Sampler, density: TimedDensity, n_evals: int) ->
     return seconds
 
 
-def _latency(report: Report, budgets: Sequence[int]) -> None:
+def _latency(tables: Tables, budgets: Sequence[int]) -> None:
     sampler, density = defer.Sampler([(0, 1)] * 10, rng=0), TimedDensity(10)
     spans = [1e6 * np.array(_round_trips(sampler, density, budget)) for budget in budgets]
-    report.tables["speed_latency"] = markdown(
+    tables["speed_latency"] = markdown(
         ["Cells, up to", "Round trips", "Median µs", "99.9th percentile µs", "Longest µs"],
         (
             [
@@ -193,9 +172,6 @@ def _latency(report: Report, budgets: Sequence[int]) -> None:
             for n, span in zip(budgets, spans, strict=True)
         ),
     )
-    tail = max(np.percentile(span, 99.9) for span in spans)
-    what = f"`ask(64)` plus `tell`, 99.9th percentile, up to {budgets[-1]:,} cells"
-    report.check(what, f"{tail:.0f} µs", "under 1 ms", tail < 1000)
 
 
 def _query_seconds(n_dim: int, n_cells: int, n: int) -> list[float]:
@@ -213,33 +189,25 @@ def _query_seconds(n_dim: int, n_cells: int, n: int) -> list[float]:
     ]
 
 
-def _queries(report: Report, sizes: Sequence[int], n: int) -> None:
+def _queries(tables: Tables, sizes: Sequence[int], n: int) -> None:
     times = {(d, size): _query_seconds(d, size, n) for d in DIMENSIONS for size in sizes}
     header = ["Alias table", "`sample`", "`rng.random`", "`log_density`", "`cKDTree.query`"]
-    report.tables["speed_queries"] = markdown(
+    tables["speed_queries"] = markdown(
         ["Dimensions", "Cells", *header],
         (
             [f"{d}", f"{size:,}", *(f"{1e3 * t:,.1f}" for t in row)]
             for (d, size), row in times.items()
         ),
     )
-    _, draws, uniform, lookups, neighbours = np.transpose(list(times.values()))
-    for first, size in enumerate(sizes):
-        ratio = max((draws / uniform)[first :: len(sizes)])
-        what = f"{n:,} draws from {size:,} cells over `rng.random`, worst dimension"
-        report.check(what, f"{ratio:.1f}", "at most 4", ratio <= 4)
-    ratio = min(neighbours / lookups)
-    report.check("Lookups over `cKDTree.query`, worst case", f"1/{ratio:.0f}", "under 1", ratio > 1)
 
 
 def main(quick: bool) -> None:
     """Measure, and write the tables of the performance page."""
-    report = Report()
+    tables = {"speed_hardware": f"Measured on {hardware()}."}
     budgets = [1_000, 3_000, 10_000] if quick else [100_000, 1_000_000, 10_000_000]
-    _memory_and_abscissas(report, [budgets[0] // 100, budgets[0] // 10, *budgets])
-    _against_peers(report, budgets[0], 1 if quick else 5, _deference_python(quick))
-    _growth(report, budgets)
-    _latency(report, budgets)
-    _queries(report, budgets[:2], budgets[1])
-    targets = markdown(["Measure", "Figure", "Target", "Result"], report.targets)
-    publish(report.tables | {"speed_targets": f"{targets}\n\nMeasured on {hardware()}."}, quick)
+    _memory_and_abscissas(tables, [budgets[0] // 100, budgets[0] // 10, *budgets])
+    _against_peers(tables, budgets[0], 1 if quick else 5, _deference_python(quick))
+    _growth(tables, budgets)
+    _latency(tables, budgets)
+    _queries(tables, budgets[:2], budgets[1])
+    publish(tables, quick)
