@@ -4,11 +4,12 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
-from libc.math cimport INFINITY, NAN
+from libc.float cimport DBL_EPSILON, FLT_EPSILON, FLT_MAX
+from libc.limits cimport INT_MAX
+from libc.math cimport INFINITY, NAN, fabs, floor, log10, pow, rint
+from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 from libc.time cimport time, time_t
-
-from .typedefs cimport MAX_DIM
 
 from contextlib import suppress
 
@@ -41,12 +42,28 @@ cdef void note_point(error, const double* points, Py_ssize_t n, int n_dim) noexc
         error.add_note(f"The function was being evaluated {place} {as_list(points, n_dim)}.")
 
 
-cdef inline bint store(Function function, double value, double* destination) noexcept nogil:
+cdef bint is_stand_in(double value) noexcept nogil:
+    """Whether a value at or below ZERO_DENSITY was written down for -inf, and not computed.
+
+    Such a number is near the lowest float, or has two digits, or only nines.
+    """
+    if value <= -1e300 or value == -FLT_MAX:
+        return True
+    cdef bint is_single = value > -FLT_MAX and <double><float>value == value
+    cdef double digits = -value / pow(10, floor(log10(-value)) - 1)  # from 10 to 100
+    cdef double tolerance = digits * (FLT_EPSILON if is_single else 4 * DBL_EPSILON)
+    if fabs(digits - rint(digits)) <= tolerance:
+        return True
+    cdef double gap = 100 - digits
+    return 0 < gap < 1 and fabs(gap - pow(10, rint(log10(gap)))) <= tolerance
+
+
+cdef inline bint store(CheckedFunction function, double value, double* destination) noexcept nogil:
     """False if the value is an error."""
     if ZERO_DENSITY < value < INFINITY:
         destination[0] = value
     elif value <= ZERO_DENSITY:
-        destination[0] = -INFINITY
+        destination[0] = value if function.keeps_slopes and not is_stand_in(value) else -INFINITY
     elif function.nan_is_zero:
         destination[0] = -INFINITY
         function.n_invalid += 1
@@ -63,16 +80,23 @@ cdef int refuse(double value, const double* point, int n_dim) except -1 with gil
 
 
 cdef int store_all(
-    Function function, result, const double* points, Py_ssize_t n, int n_dim, double* values
+    CheckedFunction function,
+    result,
+    const double* points,
+    Py_ssize_t n,
+    Py_ssize_t n_given,
+    int n_dim,
+    double* values,
 ) except -1:
+    """`result` is for `n_given` points, of which those after the first n are padding."""
     if not (
         cnp.PyArray_CheckExact(result)
         and cnp.PyArray_TYPE(result) == cnp.NPY_DOUBLE
         and cnp.PyArray_ISCARRAY_RO(result)
         and cnp.PyArray_NDIM(result) == 1
-        and cnp.PyArray_DIM(result, 0) == n
+        and cnp.PyArray_DIM(result, 0) == n_given
     ):
-        result = as_vector(result, n, n_dim)
+        result = as_vector(result, n_given, n_dim)
     cdef const double* returned = <const double*>cnp.PyArray_DATA(result)
     cdef Py_ssize_t row, first_invalid = -1
     for row in range(n):
@@ -83,24 +107,73 @@ cdef int store_all(
     return 0
 
 
-cdef object as_real_array(result, str expected):
+cdef object without_unit(quantity, unit):
+    """A quantity of astropy, Pint or unyt as a pure number. NumPy would just drop the unit."""
+    try:
+        quantity = quantity.to("")
+    except Exception as error:
+        raise TypeError(
+            f"it has the unit {str(unit)!r}. Divide it by a unit, to leave a pure number"
+        ) from error
+    return quantity.magnitude if hasattr(quantity, "magnitude") else quantity.value
+
+
+def plain_array(result):
+    """Numbers in any container as an array, which may share their memory."""
+    if isinstance(result, (list, tuple)):
+        return np.asarray(
+            [item if isinstance(item, float) else plain_array(item) for item in result]
+        )
+    unit = getattr(result, "unit", getattr(result, "units", None))
+    if unit is not None and hasattr(result, "to"):
+        result = without_unit(result, unit)
     if isinstance(result, np.ma.MaskedArray) and result.dtype.kind in "fiu":
-        result = result.astype(np.float64).filled(NAN)
+        return result.astype(np.float64).filled(NAN)
+    try:
+        array = np.asarray(result)
+    except (TypeError, ValueError, RuntimeError):
+        # A tensor on a GPU, or with a gradient, refuses to become an array.
+        if hasattr(result, "tolist"):
+            return np.asarray(result.tolist())
+        if hasattr(result, "__float__"):
+            return np.asarray(result.__float__())
+        raise
+    # NumPy's own kinds do not cover the short floats of JAX, such as bfloat16.
+    is_foreign = array.dtype.kind == "V" and "float" in array.dtype.name
+    return array.astype(np.float32) if is_foreign else array
+
+
+cdef object as_lone_item(item):
+    if isinstance(item, float):
+        return item
+    array = plain_array(item)
+    return array.reshape(()) if array.size == 1 else array
+
+
+cdef str blob_advice(result):
+    candidates = result if isinstance(result, list) else [result]
+    if any([isinstance(item, tuple) and len(item) > 1 for item in candidates]):
+        return " For `infer` to keep what follows the log likelihood in a tuple, pass blobs=True."
+    return ""
+
+
+cdef object as_real_array(result, str expected):
     try:
         if isinstance(result, list):
-            # NumPy does not ask a list's 0-d items for their __array__.
-            result = [item if isinstance(item, float) else np.asanyarray(item) for item in result]
-        array = np.asarray(result)
+            array = np.asarray([as_lone_item(item) for item in result])
+        else:
+            array = plain_array(result)
         if array.dtype.kind == "O":
             array = np.array([item.__float__() for item in array.flat]).reshape(array.shape)
     except (AttributeError, TypeError, ValueError, RuntimeError) as error:
-        # Some tensors refuse to become arrays, and still become floats.
-        with suppress(AttributeError, TypeError, ValueError, RuntimeError):
-            return np.array(result.__float__())
-        raise TypeError(f"expected {expected}, but got {type(result).__name__}") from error
+        cause = f": {error}" if isinstance(error, TypeError) else ""
+        raise TypeError(
+            f"expected {expected}, but got {type(result).__name__}{cause}.{blob_advice(result)}"
+        ) from error
     if array.dtype.kind not in "fiu":
         raise TypeError(
-            f"expected {expected}, but got {type(result).__name__} of type {array.dtype.name}"
+            f"expected {expected}, but got {type(result).__name__} of type {array.dtype.name}."
+            f"{blob_advice(result)}"
         )
     with np.errstate(all="ignore"):
         return np.array(array, dtype=np.float64, order="C")
@@ -111,7 +184,8 @@ cdef double as_number(result, int n_dim) except? -1:
     if array.size != 1:
         raise ValueError(
             f"expected one number as the log density of a point of shape ({n_dim},), but got shape "
-            f"{array.shape}. A function of many points at once needs vectorized=True."
+            f"{array.shape}."
+            + (blob_advice(result) or " A function of many points at once needs vectorized=True.")
         )
     return array.item()
 
@@ -121,7 +195,8 @@ cdef object as_vector(result, Py_ssize_t n, int n_dim):
     if array.shape not in ((n,), (n, 1)) and not (n == 1 and array.shape == ()):
         raise ValueError(
             f"expected log densities of shape ({n},) for points of shape ({n}, {n_dim}), but got "
-            f"shape {array.shape}. A function of one point at a time needs vectorized=False."
+            f"shape {array.shape}."
+            + (blob_advice(result) or " A function of one point at a time needs vectorized=False.")
         )
     return array
 
@@ -139,8 +214,8 @@ cdef class Function:
     def fill(self, const double[:, ::1] points, double[::1] values):
         """Evaluate into `values`. After an exception, those still missing are NaN."""
         cdef Py_ssize_t n = points.shape[0], n_dim = points.shape[1]
-        if values.shape[0] != n or n == 0 or not 0 < n_dim <= MAX_DIM:
-            raise ValueError(f"expected points of 1 to {MAX_DIM} axes, and room for each value")
+        if values.shape[0] != n or n == 0 or not 0 < n_dim <= INT_MAX:
+            raise ValueError("expected points with at least one axis, and room for each value")
         values[:] = NAN
         if self.releases_gil:
             with nogil:
@@ -148,46 +223,112 @@ cdef class Function:
         else:
             self.evaluate(&points[0, 0], n, <int>n_dim, &values[0])
 
+
+cdef class CheckedFunction(Function):
+    """The rules for a value. By itself, it checks values that were computed elsewhere."""
+
+    cdef bint keeps_slopes  # of the values at or below ZERO_DENSITY, only stand-ins become -inf
+
+    def __init__(self, bint nan_is_zero, bint keeps_slopes=False):
+        super().__init__(nan_is_zero)
+        self.keeps_slopes = keeps_slopes
+
     def checked(self, cnp.ndarray points not None, result):
         """Values that were computed elsewhere for these points, converted and checked."""
         points = cnp.PyArray_FROMANY(points, cnp.NPY_DOUBLE, 2, 2, cnp.NPY_ARRAY_IN_ARRAY)
         values = cnp.PyArray_EMPTY(1, points.shape, cnp.NPY_DOUBLE, 0)
         store_all(
-            self, result, <const double*>points.data, points.shape[0], <int>points.shape[1],
-            <double*>cnp.PyArray_DATA(values),
+            self, result, <const double*>points.data, points.shape[0], points.shape[0],
+            <int>points.shape[1], <double*>cnp.PyArray_DATA(values),
         )
         return values
 
 
-cdef class PythonFunction(Function):
+cdef class PythonFunction(CheckedFunction):
     cdef object function
     cdef bint vectorized
+    cdef dict layout            # columns by name, if the function takes a dict
+    cdef Py_ssize_t max_batch   # 0 for no limit
+    cdef bint fixed_batch
 
-    def __init__(self, function, bint vectorized, bint nan_is_zero):
-        super().__init__(nan_is_zero)
-        self.function, self.vectorized = function, vectorized
+    def __init__(
+        self,
+        function,
+        bint vectorized,
+        bint nan_is_zero,
+        bint keeps_slopes=False,
+        *,
+        dict layout=None,
+        Py_ssize_t max_batch=0,
+        bint fixed_batch=False,
+    ):
+        super().__init__(nan_is_zero, keeps_slopes)
+        self.function, self.vectorized, self.layout = function, vectorized, layout
+        self.max_batch, self.fixed_batch = max_batch, fixed_batch
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t n, int n_dim, double* values
     ) except -1 nogil:
+        cdef Py_ssize_t size = self.max_batch if self.max_batch > 0 else n
         with gil:
-            if self.vectorized:
-                return call_on_batch(self, points, n, n_dim, values)
-            return call_on_each(self, points, n, n_dim, values)
+            if not self.vectorized:
+                return call_on_each(self, points, n, n_dim, values)
+            while n > size:
+                call_on_batch(self, points, size, n_dim, values)
+                points, values, n = points + size * n_dim, values + size, n - size
+            return call_on_batch(self, points, n, n_dim, values)
+
+
+cdef dict by_name(dict layout, points):
+    if points.ndim == 1:
+        return {name: points[columns] for name, columns in layout.items()}
+    return {name: points[:, columns].copy() for name, columns in layout.items()}
+
+
+cdef void note_argument(PythonFunction self, error, tuple shape) noexcept:
+    """Name the option that gave the function its argument, if that may be the cause."""
+    with suppress(Exception):
+        if self.layout is not None:
+            if isinstance(error, (LookupError, AttributeError, TypeError, ValueError)):
+                items = f"columns of {shape[0]} points" if self.vectorized else "one point"
+                error.add_note(
+                    f"With by_name=True and vectorized={self.vectorized}, its argument was a dict "
+                    f"of {items}, with the keys {list(self.layout)}."
+                )
+        elif wanted_a_dict(error):
+            error.add_note("Its argument was an array. For a dict by name, pass by_name=True.")
+        elif isinstance(error, IndexError) or (
+            self.vectorized and isinstance(error, (TypeError, ValueError))
+        ):
+            error.add_note(f"With vectorized={self.vectorized}, its argument had shape {shape}.")
+
+
+cdef bint wanted_a_dict(error) except -1:
+    if isinstance(error, AttributeError):
+        return isinstance(error.obj, np.ndarray) and hasattr(dict, error.name)
+    # The words of NumPy for x["a"], of JAX for the same, and of Python for f(**x) and dict(x).
+    signs = ("only integers, slices", "string index", "must be a mapping", "dictionary update")
+    return isinstance(error, (IndexError, TypeError, ValueError)) and any(
+        [sign in str(error) for sign in signs]
+    )
 
 
 cdef int call_on_batch(
     PythonFunction self, const double* points, Py_ssize_t n, int n_dim, double* values
 ) except -1:
     cdef cnp.npy_intp[2] shape = [n, n_dim]
+    cdef Py_ssize_t n_given = max(n, self.max_batch) if self.fixed_batch else n
+    argument = copy_to_array(points, 2, shape)
+    if n_given > n:
+        # With copies of the last point, where the function is called in any case.
+        argument = argument.take(np.arange(n_given), axis=0, mode="clip")
     try:
-        result = self.function(copy_to_array(points, 2, shape))
+        result = self.function(argument if self.layout is None else by_name(self.layout, argument))
     except BaseException as error:
         note_point(error, points, n, n_dim)
-        if isinstance(error, (IndexError, TypeError, ValueError)):
-            error.add_note(f"With vectorized=True, its argument had shape ({n}, {n_dim}).")
+        note_argument(self, error, (n_given, n_dim))
         raise
-    return store_all(self, result, points, n, n_dim, values)
+    return store_all(self, result, points, n, n_given, n_dim, values)
 
 
 cdef int call_on_each(
@@ -198,15 +339,17 @@ cdef int call_on_each(
     cdef double value
     for row in range(n):
         try:
-            result = self.function(copy_to_array(points, 1, &size))
+            argument = copy_to_array(points, 1, &size)
+            if self.layout is not None:
+                argument = by_name(self.layout, argument)
+            result = self.function(argument)
             if isinstance(result, float):
                 value = PyFloat_AS_DOUBLE(result)
             else:
                 value = as_number(result, n_dim)
         except BaseException as error:
             note_point(error, points, 1, n_dim)
-            if isinstance(error, IndexError):
-                error.add_note(f"With vectorized=False, its argument had shape ({n_dim},).")
+            note_argument(self, error, (n_dim,))
             raise
         if not store(self, value, &values[row]):
             refuse(value, points, n_dim)
@@ -214,14 +357,14 @@ cdef int call_on_each(
     return 0
 
 
-cdef class CompiledFunction(Function):
+cdef class CompiledFunction(CheckedFunction):
     cdef object owner   # keeps the code and its data alive
     cdef Plain plain
     cdef WithData with_data
     cdef void* data
     cdef time_t signals_checked_at
 
-    def __cinit__(self, low_level_callable, bint nan_is_zero):
+    def __cinit__(self, low_level_callable, bint nan_is_zero, bint keeps_slopes=False):
         capsule = tuple.__getitem__(low_level_callable, 0)
         cdef const char* signature = PyCapsule_GetName(capsule)
         cdef void* address = PyCapsule_GetPointer(capsule, signature)
@@ -237,27 +380,34 @@ cdef class CompiledFunction(Function):
             )
         self.owner, self.releases_gil = low_level_callable, True
 
-    def __init__(self, low_level_callable, bint nan_is_zero):
-        super().__init__(nan_is_zero)
+    def __init__(self, low_level_callable, bint nan_is_zero, bint keeps_slopes=False):
+        super().__init__(nan_is_zero, keeps_slopes)
 
     cdef int evaluate(
         self, const double* points, Py_ssize_t n, int n_dim, double* values
     ) except -1 nogil:
-        cdef double scratch[MAX_DIM]    # the pointer is not const
+        # The function's pointer is not const.
+        cdef double* scratch = <double*>malloc(n_dim * sizeof(double))
         cdef Py_ssize_t row
         cdef double value
-        for row in range(n):
-            # However slow the function turns within a batch, Ctrl-C waits a second at most.
-            if time(NULL) != self.signals_checked_at:
-                self.signals_checked_at = time(NULL)
-                with gil:
-                    PyErr_CheckSignals()
-            memcpy(scratch, points, n_dim * sizeof(double))
-            if self.plain != NULL:
-                value = self.plain(n_dim, scratch)
-            else:
-                value = self.with_data(n_dim, scratch, self.data)
-            if not store(self, value, &values[row]):
-                refuse(value, points, n_dim)
-            points += n_dim
+        if scratch == NULL:
+            with gil:
+                raise MemoryError
+        try:
+            for row in range(n):
+                # However slow the function turns within a batch, Ctrl-C waits a second at most.
+                if time(NULL) != self.signals_checked_at:
+                    self.signals_checked_at = time(NULL)
+                    with gil:
+                        PyErr_CheckSignals()
+                memcpy(scratch, points, n_dim * sizeof(double))
+                if self.plain != NULL:
+                    value = self.plain(n_dim, scratch)
+                else:
+                    value = self.with_data(n_dim, scratch, self.data)
+                if not store(self, value, &values[row]):
+                    refuse(value, points, n_dim)
+                points += n_dim
+        finally:
+            free(scratch)
         return 0

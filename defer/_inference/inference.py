@@ -56,13 +56,15 @@ class InferenceRun:
     ) -> Posterior:
         """Go on, with the options of `infer`. By default `max_evals` and `tol` are as before."""
         options = as_options(
-            vectorized=vectorized,
-            on_nan=on_nan,
-            callback=callback,
-            max_time=max_time,
-            workers=workers,
-            checkpoint=checkpoint,
-            progress=progress,
+            {
+                "vectorized": vectorized,
+                "on_nan": on_nan,
+                "callback": callback,
+                "max_time": max_time,
+                "workers": workers,
+                "checkpoint": checkpoint,
+                "progress": progress,
+            }
         )
         budget = self._engine.max_evals if max_evals is None else as_count("max_evals", max_evals)
         goal = self._engine.tol if tol is None else as_number_above("tol", tol, 0)

@@ -7,12 +7,13 @@ import numpy as np
 
 from .._basics.axes import as_axes
 from .._basics.box import Box, as_box
-from .._basics.checks import as_count
+from .._basics.checks import as_count, as_flag
 from .._basics.typing import Axes, BoundsLike, Count, Floats, LogDensity, OnNan, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
 from .._core.calling import Function
 from .._core.loop import Loop
-from .._running.function import as_function, warn_of_invalid_values
+from .._running.function import Calling, as_function, warn_of_invalid_values
+from .._running.keywords import with_keywords
 from .approximation import Approximation
 from .criteria import DEFAULT_CRITERIA
 
@@ -20,6 +21,7 @@ from .criteria import DEFAULT_CRITERIA
 MAX_CELLS_IN_FLIGHT = 2**18
 
 
+@with_keywords
 def marginalize(
     log_density: LogDensity,
     bounds: BoundsLike,
@@ -54,7 +56,8 @@ def marginalize(
     if len(kept) == box.n_dim:
         raise ValueError("keep holds every axis, so there is nothing to integrate: use approximate")
     n_outer, n_inner = as_count("outer_evals", outer_evals), as_count("inner_evals", inner_evals)
-    function = as_function(log_density, vectorized, on_nan)
+    calling = Calling(vectorized=as_flag("vectorized", vectorized), on_nan=on_nan)
+    function = as_function(log_density, calling)
     runs_at_once = max(MAX_CELLS_IN_FLIGHT // n_inner, 1)
 
     run = NestedRun(function, box, kept, n_inner, rng)

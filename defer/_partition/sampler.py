@@ -4,25 +4,24 @@ import dataclasses
 import math
 import threading
 import zlib
-from collections.abc import Callable
-from typing import Self
+from typing import Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._basics.box import Box, as_box, checked_box
 from .._basics.checks import as_count
-from .._basics.typing import BoundsLike, Count, Floats, LogDensity, OnNan, PathLike, RngLike
+from .._basics.typing import BoundsLike, Count, Floats, LogDensity, OnNan, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
-from .._core.calling import Function
 from .._core.grid import CELL_LIMIT
 from .._core.loop import Loop
 from .._files.container import Record, Saveable
 from .._files.streams import stream_fields, stream_from_fields
 from .._running.checkpoint import OTHER_HINTS, OTHER_SEED, differences
 from .._running.engine import OneCaller, RunState
-from .._running.function import nan_is_zero, warn_of_invalid_values
-from .._running.options import Workers, as_options
+from .._running.function import Convention, as_told, warn_of_invalid_values
+from .._running.keywords import with_keywords
+from .._running.options import RunOptions, as_options, takes_run_options
 from .._running.runner import run_job
 from .approximation import NO_MASS_ADVICE, Approximation
 from .criteria import DEFAULT_CRITERIA, Criteria, as_criteria
@@ -41,6 +40,7 @@ class Sampler(Saveable):
         batch_size: Widen each step to about this many points, with the next-best cells.
     """
 
+    @with_keywords
     def __init__(
         self,
         bounds: BoundsLike,
@@ -108,13 +108,12 @@ class Sampler(Saveable):
         with self._one_caller:
             if self._asked is None:
                 raise RuntimeError("no points are waiting for values: call ask before each tell")
-            checker = Function(nan_is_zero(on_nan))
-            values = checker.checked(self._asked, log_values)
+            told = as_told(self._asked, log_values, None, on_nan, Convention())
             self._asked = None
-            self._loop.tell(values)
-        if checker.n_invalid and not self._has_warned:
+            self._loop.tell(told.values)
+        if told.n_invalid and not self._has_warned:
             self._has_warned = True
-            warn_of_invalid_values(checker.n_invalid)
+            warn_of_invalid_values(told.n_invalid)
 
     def hint(self, points: ArrayLike) -> None:
         """Refine around these points `(k, D)` first, from the next step on."""
@@ -124,18 +123,9 @@ class Sampler(Saveable):
             if self.n_evals == 0:
                 self._first_hints = zlib.crc32(unit_points.astype("<f8").data, self._first_hints)
 
+    @takes_run_options
     def run(
-        self,
-        log_density: LogDensity,
-        *,
-        max_evals: Count,
-        vectorized: bool = False,
-        on_nan: OnNan = "raise",
-        callback: Callable[[RunState], object] | None = None,
-        max_time: float | None = None,
-        workers: Workers = None,
-        checkpoint: PathLike | None = None,
-        progress: bool | None = None,
+        self, log_density: LogDensity, *, max_evals: Count, **options: Unpack[RunOptions]
     ) -> Approximation:
         """Ask and tell until `n_evals` reaches `max_evals`. The options are those of `approximate`.
 
@@ -143,19 +133,12 @@ class Sampler(Saveable):
         exception the Sampler keeps every value it was given, and can be run again. If
         `checkpoint` holds the same run at a later moment, the Sampler goes on from there.
         """
-        budget = as_count("max_evals", max_evals)
-        options = as_options(
-            vectorized=vectorized,
-            on_nan=on_nan,
-            callback=callback,
-            max_time=max_time,
-            workers=workers,
-            checkpoint=checkpoint,
-            progress=progress,
-        )
+        budget, checked = as_count("max_evals", max_evals), as_options(options)
+        layout = {name: axis for axis, name in enumerate(self._box.names or ())}
+        convention = Convention(layout=layout or None)
         with self._one_caller:
             self._asked = None
-            return run_job(self, log_density, options, budget, self._result)
+            return run_job(self, log_density, checked, budget, self._result, convention=convention)
 
     def _result(self) -> Approximation:
         approximation = self.approximation()
@@ -250,22 +233,17 @@ class Sampler(Saveable):
         self._loop, self._stream = saved._loop, saved._stream
 
 
+@takes_run_options
 def approximate(
     log_density: LogDensity,
     bounds: BoundsLike,
     *,
     max_evals: Count = 100_000,
-    vectorized: bool = False,
     rng: RngLike = None,
     criteria: Criteria = DEFAULT_CRITERIA,
     hints: ArrayLike | None = None,
-    on_nan: OnNan = "raise",
-    callback: Callable[[RunState], object] | None = None,
-    max_time: float | None = None,
-    workers: Workers = None,
     batch_size: Count | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> Approximation:
     """Approximate a density on a box by a piecewise-constant function (the DEFER method).
 
@@ -279,21 +257,29 @@ def approximate(
         bounds: `(low, high)` pairs, a `(D, 2)` array, `scipy.optimize.Bounds`, or a mapping
             from name to pair.
         max_evals: The number of evaluations to make.
-        vectorized: The function takes points `(n, D)` and returns `(n,)`.
         rng: Whatever `numpy.random.default_rng` takes.
         criteria: Which cells a step divides.
         hints: Points `(k, D)` where you expect mass.
-        on_nan: `"raise"`, or `"zero"` to take NaN and `+inf` as zero density, with one warning.
-        callback: Called with a `RunState` after each step. It stops the run by raising
-            `StopIteration`.
-        max_time: Stop after this many seconds, with the result so far.
-        workers: A number of processes (-1 for one a core), a pool with a `map` method, or a Dask
-            `Client`. The result does not depend on it.
         batch_size: Widen each step to about this many points, so that many workers stay busy.
             The result depends on it.
-        checkpoint: A file to keep the run in. The same call resumes from it, and a larger
-            `max_evals` extends it.
-        progress: By default, a bar on a terminal or in a notebook once the run has lasted a
+        **options: How to run, as listed below. The result does not depend on them.
+
+    Keyword Args:
+        vectorized (bool): The function takes points `(n, D)` and returns `(n,)`.
+        by_name (bool): The function takes a dict by name: of numbers, or if vectorised, of columns.
+        max_batch (int): The most points in one call of a vectorised function.
+        fixed_batch (bool): Pad each call to exactly `max_batch` points, so that a compiled model
+            sees one shape. The padding is neither counted nor kept.
+        on_nan (str): `"raise"`, or `"zero"` to take NaN and `+inf` as zero density, with one
+            warning.
+        callback (Callable): Called with a `RunState` after each step. It stops the run by raising
+            `StopIteration`.
+        max_time (float): Stop after this many seconds, with the result so far.
+        workers (int | object): A number of processes (-1 for one a core), a pool with a `map`
+            method, or a Dask `Client`.
+        checkpoint (str | os.PathLike): A file to keep the run in. The same call resumes from it,
+            and a larger `max_evals` extends it.
+        progress (bool): By default, a bar on a terminal or in a notebook once the run has lasted a
             second. True also writes plain lines to a redirected standard error.
 
     Any exception that ends a run carries the work so far, a `Sampler`, as its attribute `partial`.
@@ -301,14 +287,4 @@ def approximate(
     sampler = Sampler(bounds, rng=rng, criteria=criteria, batch_size=batch_size)
     if hints is not None:
         sampler.hint(hints)
-    return sampler.run(
-        log_density,
-        max_evals=max_evals,
-        vectorized=vectorized,
-        on_nan=on_nan,
-        callback=callback,
-        max_time=max_time,
-        workers=workers,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    return sampler.run(log_density, max_evals=max_evals, **options)

@@ -9,8 +9,9 @@ import cloudpickle
 import numpy as np
 
 from .._basics.typing import Floats, LogDensity
+from .blobs import Blobs
 from .errors import PackedError
-from .function import as_function, is_compiled
+from .function import Caller, Calling, is_compiled
 
 NO_CHUNK = -1  # the key of an error of the pool as a whole
 
@@ -23,6 +24,7 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
     n_invalid: int = 0
     error: BaseException | PackedError | None = None
+    blobs: Blobs | None = None
     death: str | None = None  # how its worker ended
 
 
@@ -54,18 +56,18 @@ class Work:
     """The user's function, and how to call it."""
 
     log_density: LogDensity
-    vectorized: bool
-    on_nan: str
+    calling: Calling
 
     def evaluate(self, key: int, points: Floats) -> Outcome:
-        # One Function a chunk, so that threads do not share a counter.
-        function = as_function(self.log_density, self.vectorized, self.on_nan)
+        # One Caller a chunk, so that threads do not share a counter.
+        caller = Caller(self.log_density, self.calling)
         values, failure, started = np.full(len(points), np.nan), None, perf_counter()
         try:
-            function.fill(points, values)
+            caller.fill(points, values)
         except BaseException as error:
             failure = PackedError(error)
-        return Outcome(key, values, perf_counter() - started, function.n_invalid, failure)
+        seconds = perf_counter() - started
+        return Outcome(key, values, seconds, caller.function.n_invalid, failure, caller.blobs)
 
     def pickled(self) -> bytes:
         if is_compiled(self.log_density):

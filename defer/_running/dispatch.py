@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._basics.typing import Floats, LogDensity
-from .._core.calling import Function
+from .._basics.typing import Floats
+from .blobs import Blobs, Rows
 from .chunks import Outcome, Pool, Work
 from .errors import PackedError
-from .function import BATCH_SECONDS, MIN_BATCH_EVALS
-from .options import RunOptions
+from .function import BATCH_SECONDS, Caller
 from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads
 
 TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
@@ -50,10 +49,11 @@ def open_pool(workers: Any, work: Work, releases_gil: bool) -> Pool:
 class Dispatcher:
     """Call `begin`, then `work` while it `is_busy`. The pool opens at the first point."""
 
-    def __init__(self, log_density: LogDensity, options: RunOptions, function: Function) -> None:
-        self._work = Work(log_density, options.vectorized, options.on_nan)
-        self._workers, self._function = options.workers, function
-        self._takes_batches = options.vectorized and not function.releases_gil
+    def __init__(self, work: Work, workers: Any, caller: Caller) -> None:
+        self._work, self._workers = work, workers
+        self._function, self._takes_batches = caller.function, caller.takes_batches
+        self._blobs: list[tuple[Rows, Blobs | None]] = []  # that have come in, and not been taken
+        self._last_blobs: Blobs | None = None
         self._pool: Pool | None = None
         self._cost: float | None = None  # seconds a point
         self._waiting: deque[range] = deque()
@@ -73,7 +73,13 @@ class Dispatcher:
         self._waiting = deque([range(len(points))] if len(points) else [])
         self._suspects.clear()
         self._round.clear()
+        self._blobs.clear()
         return self._values
+
+    def take_blobs(self) -> Blobs | None:
+        """The blobs that have come in since the last call, with a row for each point."""
+        pieces, self._blobs = self._blobs, []
+        return Blobs.gathered(len(self._points), pieces)
 
     def work(self) -> None:
         """Send and receive for a moment. Raises what the function raised."""
@@ -115,7 +121,7 @@ class Dispatcher:
         share = math.ceil(len(self._points) / pool.size)
         if self._takes_batches:
             in_time = 0 if self._cost is None else int(BATCH_SECONDS / self._cost)
-            return min(share, max(in_time, MIN_BATCH_EVALS))
+            return self._work.calling.whole_calls(in_time, share)
         if self._cost is None:
             return 1
         # Chunks shrink from round to round, so that the workers finish a step together,
@@ -126,13 +132,23 @@ class Dispatcher:
         least = round(pool.overhead * max(20, 2 * pool.size) / self._cost)
         return min(max(1, wanted, least), share, MAX_CHUNK_EVALS)
 
+    def _keep(self, rows: slice, values: Floats, blobs: Blobs | None) -> None:
+        if blobs is not None:
+            blobs.check_like(self._last_blobs)
+            self._last_blobs = blobs
+            self._blobs.append((rows, blobs))
+        self._values[rows] = values
+
     def _receive(self, outcome: Outcome) -> None:
         rows = self._running.pop(outcome.key, None)
         error = outcome.error
         if rows is None:
             pass
         elif outcome.values is not None:
-            self._values[rows.start : rows.stop] = outcome.values
+            try:
+                self._keep(slice(rows.start, rows.stop), outcome.values, outcome.blobs)
+            except ValueError as mismatch:
+                error = mismatch
             self._function.n_invalid += outcome.n_invalid
             cost = max(outcome.seconds / len(rows), 1e-9)
             self._cost = cost if self._cost is None else 0.75 * self._cost + 0.25 * cost

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._basics.typing import Floats
+from .._core.calling import ZERO_DENSITY_LIMIT
 
 N_REPEATS = 8  # of each probe, to measure a noisy function's scatter
 N_SCATTERS = 10
@@ -65,4 +66,6 @@ def agree(stored: Floats, fresh: Floats) -> NDArray[np.bool_]:
     # Far below the peak a value hardly matters, and is often ill-conditioned.
     tolerance = 1e-5 + relative * abs(stored) + 1e-6 * (stored.max() - stored)
     is_close = np.isfinite(stored) & (abs(stored - fresh) <= tolerance)
-    return np.asarray((stored == fresh) | is_close)
+    # Older files hold -inf for every value this low.
+    is_zero = (stored == -np.inf) & (fresh <= ZERO_DENSITY_LIMIT)
+    return np.asarray((stored == fresh) | is_close | is_zero)

@@ -50,7 +50,7 @@ def serve(pipe: Connection) -> None:
             outcome = work.evaluate(key, np.frombuffer(data).reshape(shape))
             assert outcome.values is not None
             # Bytes pickle several times faster than arrays.
-            send(pipe, outcome.values.tobytes(), outcome.seconds, outcome.n_invalid, outcome.error)
+            send(pipe, outcome.values.tobytes(), *outcome[2:])
 
 
 class Worker:

@@ -5,17 +5,17 @@ import logging
 import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .._basics.typing import Floats, LogDensity
-from .._core.calling import Function
 from .._core.loop import Loop
+from .blobs import Blobs
 from .checkpoint import Checkpoint
 from .engine import Job
-from .function import BATCH_SECONDS, MIN_BATCH_EVALS, as_function, warn_of_invalid_values
-from .options import RunOptions
+from .function import BATCH_SECONDS, Caller, Calling, Convention, warn_of_invalid_values
+from .options import CheckedOptions
 from .progress import Progress
 from .signals import SignalGate
 
@@ -33,12 +33,19 @@ logger = logging.getLogger("defer")
 def run_job(
     job: Job,
     log_density: LogDensity,
-    options: RunOptions,
+    options: CheckedOptions,
     max_evals: int,
     result: Callable[[], Result],
+    *,
+    convention: Convention | None = None,
 ) -> Result:
-    """Run until the engine, the budget, the clock or the callback says stop; return `result()`."""
-    run = Run(job, log_density, options, max_evals)
+    """Run until the engine, the budget, the clock or the callback says stop; return `result()`.
+
+    `convention` says whether there are blobs, which columns have which names, and whether slopes
+    are kept. With one, an engine other than a `Loop` is told `tell(values, blobs)`. `blobs` has a
+    row for each value, also for the NaN of points not evaluated, or is None if no row has a blob.
+    """
+    run = Run(job, log_density, options, max_evals, convention)
     try:
         run.complete()
         warn_of_invalid_values(run.function.n_invalid)
@@ -58,15 +65,29 @@ class Run:
     """One call's worth of running a job."""
 
     def __init__(
-        self, job: Job, log_density: LogDensity, options: RunOptions, max_evals: int
+        self,
+        job: Job,
+        log_density: LogDensity,
+        options: CheckedOptions,
+        max_evals: int,
+        convention: Convention | None,
     ) -> None:
         started = perf_counter()
-        self.function: Function = as_function(log_density, options.vectorized, options.on_nan)
+        self._calling = Calling(
+            vectorized=options.vectorized,
+            by_name=options.by_name,
+            max_batch=options.max_batch,
+            fixed_batch=options.fixed_batch,
+            on_nan=options.on_nan,
+            convention=convention or Convention(),
+        )
+        self._tells_blobs = convention is not None and not isinstance(job._engine, Loop)
+        self._caller = Caller(log_density, self._calling)
+        self.function = self._caller.function
         self._job, self._log_density, self._options = job, log_density, options
         self._max_evals = max_evals
         self._deadline = started + options.max_time
         self._progress = Progress(options.progress, max_evals, started)
-        self._takes_batches = options.vectorized and not self.function.releases_gil
         self._rate = 0.0  # evaluations a second
         self._slice_evals = 1
         self._stage: str | None = None
@@ -86,9 +107,11 @@ class Run:
         with SignalGate(with_sigterm=not is_alone) as gate, contextlib.ExitStack() as cleanup:
             self._gate = gate
             if options.workers is not None:
+                from .chunks import Work
                 from .dispatch import Dispatcher
 
-                self._dispatcher = Dispatcher(self._log_density, options, self.function)
+                work = Work(self._log_density, self._calling)
+                self._dispatcher = Dispatcher(work, options.workers, self._caller)
                 cleanup.callback(self._dispatcher.close)
             if options.checkpoint is not None:
                 checkpoint = Checkpoint(options.checkpoint, self._job)
@@ -154,12 +177,12 @@ class Run:
     def _call_limit(self) -> int:
         """The most points to evaluate before looking up again."""
         n_left = self._max_evals - self._job._engine.n_evals
-        if not self._takes_batches:
+        if not self._caller.takes_batches:
             return min(n_left, self._slice_evals)
         if self._checkpoint is None and self._deadline == math.inf:
             return n_left
         seconds = min(BATCH_SECONDS, self._deadline - perf_counter())
-        return min(n_left, max(MIN_BATCH_EVALS, int(self._rate * seconds)))
+        return min(n_left, self._calling.whole_calls(int(self._rate * seconds), n_left))
 
     def _pace(self, n_evals: int, started: float) -> None:
         self._rate = n_evals / max(perf_counter() - started, 1e-9)
@@ -177,16 +200,17 @@ class Run:
         points = self._job._engine.ask(self._call_limit())
         if len(points) == 0:
             return
+        self._caller.blobs = None
         values, started = np.full(len(points), np.nan), perf_counter()
         try:
             with self._gate.opened():
-                self.function.fill(points, values)
+                self._caller.fill(points, values)
                 if self._gate.raised is not None:
                     # The function swallowed an interrupt, so one of these values may be false.
                     values[:] = np.nan
             self._pace(len(points), started)
         finally:
-            self._tell(points, values)
+            self._tell(points, values, self._caller.blobs)
 
     def _advance_pooled(self) -> None:
         """Share out a step, and tell its values as they come in."""
@@ -202,22 +226,27 @@ class Run:
                 arrived = values[untold]
                 is_open = np.isnan(arrived)
                 if not is_open.all():
-                    self._tell(points[untold], arrived)
+                    blobs = dispatcher.take_blobs()
+                    self._tell(points[untold], arrived, blobs and blobs.take(untold))
                     untold = untold[is_open]
             if not self._tend():
                 dispatcher.wind_down()
 
-    def _tell(self, points: Floats, values: Floats) -> None:
+    def _tell(self, points: Floats, values: Floats, blobs: Blobs | None) -> None:
         if self._checkpoint is not None:
             self._checkpoint.notice(points, values)
-        self._job._engine.tell(values)
+        engine: Any = self._job._engine
+        if self._tells_blobs:
+            engine.tell(values, blobs)
+        else:
+            engine.tell(values)
 
     def _evaluate_probes(self, points: Floats) -> Floats:
         n_invalid = self.function.n_invalid
         with self._interruptible():
             if self._dispatcher is None:
-                values = np.empty(len(points))
-                self.function.fill(points, values)
+                values = np.full(len(points), np.nan)
+                self._caller.fill(points, values)
             else:
                 values = self._dispatcher.begin(points)
                 while self._dispatcher.is_busy:
