@@ -6,6 +6,7 @@ from .mass_sum cimport Mass, MassSum, add_mass, empty_sum, total_mass
 from .narrowed cimport narrow, settle
 from .tree cimport (
     LEAF,
+    MAX_AXES,
     Node,
     Tree,
     TreeBuilder,
@@ -16,7 +17,6 @@ from .tree cimport (
     skip,
     start_walk,
 )
-from .typedefs cimport MAX_DIM
 
 cdef enum Overlap:
     APART
@@ -27,9 +27,9 @@ cdef enum Overlap:
 def clip(Tree tree not None, const double[::1] lower, const double[::1] upper, list axes not None):
     """The tree within a sub-box, over `axes` in that order. Other axes need lower == upper."""
     cdef int axis
-    cdef int new_axis[MAX_DIM]
-    cdef double low[MAX_DIM]
-    cdef double high[MAX_DIM]
+    cdef int new_axis[MAX_AXES]
+    cdef double low[MAX_AXES]
+    cdef double high[MAX_AXES]
     if not lower.shape[0] == upper.shape[0] == tree.n_dim:
         raise ValueError(f"the sub-box needs {tree.n_dim} axes")
     if not len(axes) == len(set(axes) & set(range(tree.n_dim))):

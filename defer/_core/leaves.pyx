@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, exp
 
 from .mass_sum cimport Mass, log_ratio
 from .tree cimport (
+    MAX_AXES,
     Tree,
     Walk,
     descend_to_leaf,
@@ -13,7 +14,7 @@ from .tree cimport (
     next_leaf,
     start_walk,
 )
-from .typedefs cimport MAX_DIM, mass_t
+from .typedefs cimport mass_t
 
 import numpy as np
 
@@ -62,16 +63,16 @@ def moments_about(Tree tree not None, const double[::1] origin):
     cdef int i, j, n_dim = tree.n_dim
     if origin.shape[0] != n_dim:
         raise ValueError(f"origin needs {n_dim} coordinates")
-    cdef mass_t first[MAX_DIM]
-    cdef mass_t second[MAX_DIM][MAX_DIM]
-    cdef double offset[MAX_DIM]
+    cdef mass_t first[MAX_AXES]
+    # Too large for the stack of a thread on some systems.
+    cdef unsigned char[::1] room = np.zeros(n_dim * n_dim * sizeof(mass_t), np.uint8)
+    cdef mass_t* second = <mass_t*>&room[0]
+    cdef double offset[MAX_AXES]
     cdef double probability, side
     cdef Walk walk
     with nogil:
         for i in range(n_dim):
             first[i] = 0
-            for j in range(i + 1):
-                second[i][j] = 0
         start_walk(&walk, tree)
         descend_to_leaf(&walk)
         while True:
@@ -81,9 +82,9 @@ def moments_about(Tree tree not None, const double[::1] origin):
                     side = (walk.high[i] - walk.low[i]) * walk.per_width[i]
                     offset[i] = (walk.low[i] - origin[i]) * walk.per_width[i] + side / 2
                     first[i] += probability * offset[i]
-                    second[i][i] += probability * side * side / 12
+                    second[i * n_dim + i] += probability * side * side / 12
                     for j in range(i + 1):
-                        second[i][j] += probability * offset[i] * offset[j]
+                        second[i * n_dim + j] += probability * offset[i] * offset[j]
             if not next_leaf(&walk):
                 break
         end_walk(&walk)
@@ -92,7 +93,7 @@ def moments_about(Tree tree not None, const double[::1] origin):
     for i in range(n_dim):
         mean[i] = first[i]
         for j in range(i + 1):
-            cov[i, j] = cov[j, i] = second[i][j] - first[i] * first[j]
+            cov[i, j] = cov[j, i] = second[i * n_dim + j] - first[i] * first[j]
     return mean, cov
 
 

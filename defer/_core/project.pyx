@@ -14,6 +14,7 @@ from .interrupts cimport poll_signals
 from .mass_sum cimport Mass, MassSum, add_mass, empty_sum, total_mass
 from .tree cimport (
     LEAF,
+    MAX_AXES,
     Node,
     Tree,
     TreeBuilder,
@@ -25,7 +26,7 @@ from .tree cimport (
     skip,
     start_walk,
 )
-from .typedefs cimport MAX_DIM, axes_t, index_t
+from .typedefs cimport index_t
 
 cdef enum:
     DROPPED = -1
@@ -83,8 +84,8 @@ cdef class Projection:
     cdef Tree tree
     cdef Walk walk
     cdef int n_kept
-    cdef axes_t kept_axes
-    cdef int new_axis[MAX_DIM]      # by axis of the source
+    cdef bint is_kept[MAX_AXES]
+    cdef int new_axis[MAX_AXES]     # by axis of the source
     cdef double log_reference, log_dropped_volume
     cdef Blocks cuts                # the lower side of cut 0 is the whole function
     cdef Blocks open_sides, postponed, splits
@@ -92,11 +93,11 @@ cdef class Projection:
     cdef Py_ssize_t n_cuts, n_crossing, work
 
     # The current box of the marginal.
-    cdef double low[MAX_DIM]
-    cdef double high[MAX_DIM]
+    cdef double low[MAX_AXES]
+    cdef double high[MAX_AXES]
     cdef MassSum floor
-    cdef Py_ssize_t n_across[MAX_DIM]   # by axis, the cuts that cross it
-    cdef double most_central[MAX_DIM]   # and the position of the one nearest its middle
+    cdef Py_ssize_t n_across[MAX_AXES]  # by axis, the cuts that cross it
+    cdef double most_central[MAX_AXES]  # and the position of the one nearest its middle
 
     def __cinit__(self, Tree tree not None, list axes not None):
         self.tree, self.n_kept = tree, len(axes)
@@ -106,7 +107,7 @@ cdef class Projection:
             if axis in axes:
                 self.new_axis[axis] = kept = axes.index(axis)
                 self.low[kept], self.high[kept] = tree.low[axis], tree.high[axis]
-                self.kept_axes |= <axes_t>1 << axis
+                self.is_kept[axis] = True
             else:
                 self.new_axis[axis] = DROPPED
                 self.log_dropped_volume += log(tree.high[axis] - tree.low[axis])
@@ -138,7 +139,8 @@ cdef int gather_cuts(Projection self) except -1 nogil:
                 n_open += 1
                 current = open_cut(self, n_open, self.new_axis[node.axis], node.value)
             continue
-        add_mass(&current.constant, Mass(node.value, log_volume_share(walk, self.kept_axes)))
+        if node.value > -INFINITY:
+            add_mass(&current.constant, Mass(node.value, log_volume_share(walk, self.is_kept)))
         skip(walk)
         while current.depth >= walk.n_frames:
             close_side(self, current)

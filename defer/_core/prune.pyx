@@ -33,7 +33,7 @@ def prune(Tree tree not None, double min_probability):
                     add_node(builder, LEAF, node.value)
                 elif log_probability < log_least:
                     log_relative = log_probability + tree.total.log_volume
-                    log_relative -= log_volume_share(&walk, 0)
+                    log_relative -= log_volume_share(&walk, NULL)
                     add_node(builder, LEAF, tree.total.log_density + log_relative)
                 else:
                     add_node(builder, node.axis, node.value)

@@ -1,11 +1,12 @@
-from libc.math cimport log
+from libc.math cimport INFINITY, log
 from libc.stdlib cimport free, malloc
 
 from .mass_sum cimport Mass, log_ratio
-from .typedefs cimport MAX_DIM, axes_t, check, index_t, out_of_memory
+from .typedefs cimport check, index_t, out_of_memory
 
 cdef enum:
     LEAF = -1
+    MAX_AXES = 100  # more than the partition's loop takes, since a tree may be fitted to draws
 
 # Nodes lie in pre-order: a branch, all of its lower side, then all of its upper side.
 cdef struct Node:
@@ -21,8 +22,8 @@ cdef class Tree:
     cdef readonly Py_ssize_t depth      # most branches above any leaf
     cdef readonly double log_z
     cdef Node* nodes
-    cdef double low[MAX_DIM]
-    cdef double high[MAX_DIM]
+    cdef double low[MAX_AXES]
+    cdef double high[MAX_AXES]
     cdef double log_box_volume
     cdef Mass total                     # with the volume as a share of the box
     cdef object subtree_cache
@@ -57,9 +58,9 @@ cdef struct Walk:
     const Node* nodes
     Py_ssize_t node
     int n_dim
-    double low[MAX_DIM]
-    double high[MAX_DIM]
-    double per_width[MAX_DIM]   # 1 / the width of the tree's box
+    double low[MAX_AXES]
+    double high[MAX_AXES]
+    double per_width[MAX_AXES]  # 1 / the width of the tree's box
     Py_ssize_t n_frames, max_frames
     Frame* frames               # the branches above the current node
 
@@ -122,23 +123,25 @@ cdef inline bint next_leaf(Walk* walk) noexcept nogil:
     return True
 
 
-cdef inline double log_volume_share(const Walk* walk, axes_t ignored) noexcept nogil:
-    """Log of the current box's volume over that of the tree's, on all but the `ignored` axes."""
+cdef inline double log_volume_share(const Walk* walk, const bint* is_ignored) noexcept nogil:
+    """Log of the current box's volume over that of the tree's. With NULL, no axis is ignored."""
     cdef int axis
     cdef double share = 1, log_share = 0
     for axis in range(walk.n_dim):
-        if not (ignored >> axis) & 1:
+        if is_ignored == NULL or not is_ignored[axis]:
             share *= (walk.high[axis] - walk.low[axis]) * walk.per_width[axis]
     if share > 1e-300:
         return log(share)
     for axis in range(walk.n_dim):
-        if not (ignored >> axis) & 1:
+        if is_ignored == NULL or not is_ignored[axis]:
             log_share += log(walk.high[axis] - walk.low[axis]) + log(walk.per_width[axis])
     return log_share
 
 
 cdef inline Mass leaf_mass(const Walk* walk) noexcept nogil:
-    return Mass(walk.nodes[walk.node].value, log_volume_share(walk, 0))
+    cdef double log_density = walk.nodes[walk.node].value
+    # Most cells of a tree that was fitted to draws are empty, and need no volume.
+    return Mass(log_density, log_volume_share(walk, NULL) if log_density > -INFINITY else 0)
 
 
 cdef inline double leaf_log_probability(const Walk* walk, Tree tree) noexcept nogil:

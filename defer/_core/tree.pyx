@@ -2,7 +2,7 @@
 
 cimport numpy as cnp
 from libc.float cimport DBL_MIN
-from libc.math cimport INFINITY, NAN, exp, fmax, fmin, isfinite, isnan, log1p
+from libc.math cimport NAN, exp, fmax, fmin, isfinite, isnan, log1p
 from libc.stdint cimport int8_t
 from libc.stdlib cimport realloc
 
@@ -33,8 +33,8 @@ cdef class TreeBuilder:
 
     cdef Tree finish(self, int n_dim, const double* low, const double* high):
         """Hand the nodes to a new Tree, or raise ValueError if they do not make one."""
-        if not 1 <= n_dim <= MAX_DIM:
-            raise ValueError(f"a tree has 1 to {MAX_DIM} axes, not {n_dim}")
+        if not 1 <= n_dim <= MAX_AXES:
+            raise ValueError(f"a tree has 1 to {MAX_AXES} axes, not {n_dim}")
         cdef Tree tree = Tree.__new__(Tree, BUILDER_KEY)
         cdef int axis
         tree.n_dim = n_dim
@@ -110,7 +110,7 @@ def tree_from_arrays(
         builder.reserve(axes.shape[0])
         for node in range(axes.shape[0]):
             add_node(builder, axes[node], values[node])
-    return builder.finish(<int>min(lower.shape[0], MAX_DIM + 1), &lower[0], &upper[0])
+    return builder.finish(<int>min(lower.shape[0], MAX_AXES + 1), &lower[0], &upper[0])
 
 
 cdef class Tree:

@@ -194,7 +194,7 @@ class Posterior(Saveable):
                 raise ValueError(f"{axis_label(self.names, axis)} is fixed, so it has no density")
         with np.errstate(under="ignore"):
             tree = histogram_tree(
-                self.points[:, axes], self._weights, self._support[axes], self.log_z
+                self.points[:, axes], self._weights, self._support[axes], self.log_z, crop=True
             )
         names = self.names and tuple(self.names[axis] for axis in axes)
         return Approximation._of(tree, names, self.n_evals)
