@@ -221,10 +221,10 @@ def test_the_users_handler_is_called_and_the_run_saved(fit, path):
 def test_an_interrupt_waits_while_the_engine_is_updated(fit, path, monkeypatch):
     tell, told = runner.Run._tell, []
 
-    def interrupted_tell(self, points, values):
+    def interrupted_tell(self, points, values, blobs):
         if sum(told) > 300:
             signal.raise_signal(signal.SIGINT)
-        tell(self, points, values)
+        tell(self, points, values, blobs)
         told.append(np.sum(~np.isnan(values)))
 
     with monkeypatch.context() as patch:
