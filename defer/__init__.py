@@ -13,6 +13,7 @@ from . import plot
 from ._basics.warnings import ReliabilityWarning
 from ._former_names import alias_former_modules as _alias_former_modules
 from ._inference.infer import infer
+from ._inference.priors.ordered import ordered
 from ._inference.results.posterior import Posterior
 from ._loading import load
 from ._partition.approximation import Approximation, Cells
@@ -37,5 +38,6 @@ __all__ = [
     "infer",
     "load",
     "marginalize",
+    "ordered",
     "plot",
 ]

@@ -1,5 +1,6 @@
 """The user's bounds, and the names of their axes."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from .checks import as_floats, as_points
 from .typing import BoundsLike, Floats
 
 Names: TypeAlias = tuple[str, ...] | None
+
+MOST_PAIRS_READ = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,12 @@ def as_pairs(bounds: object) -> Floats:
         # scipy.optimize.Bounds, recognised without the cost of importing it.
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)
     elif isinstance(bounds, Iterable) and not isinstance(bounds, np.ndarray | str):
-        bounds = list(bounds)
+        # An endless iterator must not fill memory.
+        bounds = list(itertools.islice(bounds, MOST_PAIRS_READ))
+        if len(bounds) == MOST_PAIRS_READ:
+            raise ValueError(
+                f"defer takes 1 to {DIMENSION_LIMIT} dimensions, but got {len(bounds):,} or more"
+            )
     pairs = as_floats("bounds", bounds)
     if pairs.shape == (2,):
         pairs = pairs[None]

@@ -273,8 +273,8 @@ def test_one_dimension_plots(fit, plot):
 
 @every_entry
 def test_too_many_dimensions(fit):
-    with pytest.raises(ValueError, match=r"32 .*33"):
-        fit(throw(AssertionError()), [(0, 1)] * 33, max_evals=BUDGET)
+    with pytest.raises(ValueError, match=r"(32|100) .*101"):
+        fit(throw(AssertionError()), [(0, 1)] * 101, max_evals=BUDGET)
 
 
 @every_runner

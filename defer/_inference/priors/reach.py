@@ -29,9 +29,8 @@ class Reach(Stored):
     best: float  # the highest log posterior density seen, in scores
 
     @classmethod
-    def start(cls, n_dim: int, furthest_scores: tuple[float, float]) -> Self:
-        furthest = np.repeat(np.array(furthest_scores)[:, None], n_dim, axis=1)
-        return cls(np.full((2, n_dim), FIRST_REACH), furthest, -math.inf)
+    def start(cls, n_dim: int, furthest: Floats) -> Self:
+        return cls(np.minimum(np.full((2, n_dim), FIRST_REACH), furthest), furthest, -math.inf)
 
     def holds(self, scores: Floats, margin: float = 0) -> NDArray[np.bool_]:
         below, above = self.current[:, :, None] - margin

@@ -1,0 +1,156 @@
+"""Distributions of one variable, as increasing functions of a normal score."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from ..._basics.typing import Floats
+from .base import FURTHEST_SCORE, Entry, Flags
+
+Function: TypeAlias = Callable[[Floats], Any]
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+# Above this score a quantile is taken from the upper tail, where `1 - p` has its digits.
+UPPER_TAIL_SCORE = 3.0
+PROBED_SCORES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 30, FURTHEST_SCORE])
+
+
+@dataclass(frozen=True)
+class Functions:
+    """What a distribution offers, whatever its library calls them. All take and give `(n,)`."""
+
+    support: tuple[float, float]
+    ppf: Function
+    isf: Function
+    cdf: Function | None
+    log_density: Function | None
+
+
+class Law(ABC):
+    support: tuple[float, float]
+    furthest = FURTHEST_SCORE, FURTHEST_SCORE
+    is_discrete = False
+    log_density: Function | None
+
+    @abstractmethod
+    def from_scores(self, scores: Floats) -> Floats:
+        """Both are `(n,)`."""
+
+    def to_unit(self, values: Floats) -> Floats:
+        """By bisection. For a discrete value it is the middle of its step."""
+        unit = ndtr(self._first_score(lambda found: found >= values))
+        if self.is_discrete:
+            unit = (unit + ndtr(self._first_score(lambda found: found > values))) / 2
+        return np.asarray(unit)
+
+    def _first_score(self, has_passed: Callable[[Floats], Flags]) -> Floats:
+        low, high = np.array([-self.furthest[0]]), np.array([self.furthest[1]])
+        for _ in range(56):
+            middle = (low + high) / 2
+            is_above = has_passed(self.from_scores(middle))
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        return high
+
+
+class StandardNormal(Law):
+    support = -math.inf, math.inf
+
+    def __init__(self) -> None:
+        self.log_density = normal_log_density
+
+    def from_scores(self, scores: Floats) -> Floats:
+        return scores
+
+    def to_unit(self, values: Floats) -> Floats:
+        return ndtr(values)
+
+
+def normal_log_density(values: Floats) -> Floats:
+    return -0.5 * values * values - LOG_ROOT_2PI
+
+
+class Quantiles(Law):
+    """A distribution's own quantile functions, as far as they prove sound."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+        self.support, self.log_density = functions.support, functions.log_density
+        self.furthest = self._furthest(-1), self._furthest(1)
+
+    def from_scores(self, scores: Floats) -> Floats:
+        is_far = scores > UPPER_TAIL_SCORE
+        values = np.array(self._functions.ppf(ndtr(np.where(is_far, 0, scores))), np.float64)
+        if is_far.any():
+            values[is_far] = self._functions.isf(ndtr(-scores[is_far]))
+        return values
+
+    def to_unit(self, values: Floats) -> Floats:
+        cdf = self._functions.cdf
+        return super().to_unit(values) if cdf is None else np.asarray(cdf(values), np.float64)
+
+    def _furthest(self, side: int) -> float:
+        n_sound = self._n_sound(side * PROBED_SCORES)
+        if n_sound in (0, len(PROBED_SCORES)):
+            return FURTHEST_SCORE if n_sound else 0.0
+        finer = np.linspace(PROBED_SCORES[n_sound - 1], PROBED_SCORES[n_sound], 9)
+        return float(finer[self._n_sound(side * finer[1:-1])])
+
+    def _n_sound(self, scores: Floats) -> int:
+        """How many come before the first unsound one."""
+        try:
+            is_sound = self._is_sound(scores)
+        except (ArithmeticError, RuntimeError, ValueError):
+            return self._n_sound(scores[:-1]) if len(scores) > 1 else 0
+        return int(np.append(is_sound, False).argmin())
+
+    def _is_sound(self, scores: Floats) -> Flags:
+        """Whether the slope of the quantiles is the one that the density implies."""
+        step = 1e-4
+        triples = np.add.outer([-step, 0, step], scores)
+        below, values, above = self.from_scores(triples.ravel()).reshape(triples.shape)
+        rounding = 8 * np.spacing(np.abs(values)) + np.finfo(float).tiny
+        if self.log_density is None:
+            has_slope = above > below
+        else:
+            rise = 2 * step * np.exp(normal_log_density(scores) - self.log_density(values))
+            has_slope = np.isfinite(rise) & (np.abs(above - below - rise) <= 0.02 * rise + rounding)
+        is_on_edge = (np.abs(np.subtract.outer(self.support, values)) <= rounding).any(axis=0)
+        # In the bulk, a kink or a gap may lie just on a probe.
+        return np.asarray(np.isfinite(values) & (has_slope | is_on_edge | (np.abs(scores) <= 3)))
+
+
+class Scalars(Entry):
+    """Independent copies of one law, each shifted and scaled."""
+
+    def __init__(self, law: Law, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self.law, self.is_discrete = law, law.is_discrete
+        self.loc = np.array(loc, np.float64).reshape(-1, 1)
+        self.scale = np.array(scale, np.float64).reshape(-1, 1)
+        support = self.loc + self.scale * law.support
+        super().__init__(support, np.repeat(law.furthest, len(support)))
+
+    def from_scores(self, scores: Floats) -> Floats:
+        flat = scores.ravel()
+        within = flat.clip(-self.law.furthest[0], self.law.furthest[1])
+        values = np.where(within == flat, self.law.from_scores(within), np.nan)
+        return self.loc + self.scale * values.reshape(scores.shape)
+
+    def to_unit(self, values: Floats) -> Floats:
+        return self.law.to_unit(((values - self.loc) / self.scale).ravel()).reshape(values.shape)
+
+    def log_density(self, values: Floats) -> Floats | None:
+        if self.law.log_density is None:
+            return None
+        standard = ((values - self.loc) / self.scale).ravel()
+        if not self.is_discrete:
+            # Rounding can put a value on the boundary, where a density may diverge.
+            low, high = self.law.support
+            standard = standard.clip(math.nextafter(low, high), math.nextafter(high, low))
+        terms = np.reshape(self.law.log_density(standard), values.shape)
+        return np.asarray((terms - np.log(self.scale)).sum(axis=0))
