@@ -48,6 +48,9 @@ class Pool(Protocol):
     def collect(self, timeout: float) -> list[Outcome]:
         """The outcomes that are in, after waiting about this long at most for the first."""
 
+    def withdraw(self) -> list[int]:
+        """Take back the chunks that are far from their turn, and give their keys."""
+
     def close(self) -> None: ...
 
 

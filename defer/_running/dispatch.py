@@ -102,6 +102,9 @@ class Dispatcher:
     def wind_down(self) -> None:
         """Send nothing more of this step."""
         self._waiting.clear()
+        if self._pool is not None:
+            for key in self._pool.withdraw():
+                del self._running[key]
 
     def close(self) -> None:
         self._error = None
@@ -109,7 +112,9 @@ class Dispatcher:
             self._pool.close()
 
     def _feed(self, pool: Pool) -> None:
-        while self._waiting and len(self._running) < pool.capacity:
+        # Until the cost of a point is known, chunks are tiny, and a long queue of them is waste.
+        capacity = pool.capacity if self._cost is not None else min(pool.capacity, 2 * pool.size)
+        while self._waiting and len(self._running) < capacity:
             rows = self._waiting.popleft()
             n = 1 if rows.start in self._suspects else self._next_chunk_size(pool, len(rows))
             if n < len(rows):

@@ -49,6 +49,9 @@ class BorrowedPool:
                 reports.append(self._done.get_nowait())
         return [self._parcel.notice(self._outcome(report)) for report in reports]
 
+    def withdraw(self) -> list[int]:
+        return []
+
     def close(self) -> None:
         self._parcel.close()
 
@@ -173,6 +176,9 @@ class MapPool:
             for key in [NO_CHUNK, *(key for _, key, _ in tasks)]:
                 outcomes.setdefault(key, Outcome(key, error=failure))
         return list(outcomes.values())
+
+    def withdraw(self) -> list[int]:
+        return []
 
     def close(self) -> None:
         self._parcel.close()

@@ -5,9 +5,12 @@ running when their parent is killed. A pipe tells either end at once that the ot
 """
 
 import contextlib
+import errno
+import multiprocessing
 import os
 import pickle
 import signal
+from collections.abc import Mapping
 from multiprocessing.connection import Connection, Pipe, wait
 from time import perf_counter
 from typing import Any
@@ -20,13 +23,27 @@ from .chunks import NO_CHUNK, Outcome, Work, unpickled
 from .errors import PackedError
 from .forking import start_processes
 
-THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+OPENMP = "OMP_NUM_THREADS"
+# Each library's variable, and those that it reads if that one is not set.
+THREAD_LIMITS = {
+    OPENMP: (),
+    "OPENBLAS_NUM_THREADS": (OPENMP, "OPENBLAS_DEFAULT_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "MKL_NUM_THREADS": (OPENMP,),
+    "BLIS_NUM_THREADS": (OPENMP,),
+    "NUMEXPR_NUM_THREADS": (OPENMP, "NUMEXPR_MAX_THREADS"),
+    "VECLIB_MAXIMUM_THREADS": (),  # Accelerate
+    "NUMBA_NUM_THREADS": (),
+}
 EXIT_SECONDS = 2.0
+
+
+def thread_limits(environment: Mapping[str, str], n_threads: int) -> dict[str, str]:
+    """For each library that the user has not limited, and would start a thread for every core."""
+    return {
+        name: str(n_threads)
+        for name, others in THREAD_LIMITS.items()
+        if not any(environment.get(variable) for variable in (name, *others))
+    }
 
 
 def send(pipe: Connection, *message: object) -> None:
@@ -85,12 +102,15 @@ class OwnProcesses:
     overhead = 1e-4
 
     def __init__(self, size: int, work: Work) -> None:
+        if multiprocessing.current_process().daemon:
+            raise RuntimeError(
+                f"workers={size} cannot start processes here, since this one is daemonic, as the "
+                "workers of a multiprocessing.Pool or of Dask are. Leave workers out, pass it a "
+                "ThreadPoolExecutor, or make the outer pool a ProcessPoolExecutor."
+            )
         self.size = self.capacity = size
         self._payload = work.pickled()
-        # Each worker's BLAS would otherwise start a thread for every core.
-        is_limited = any(name in os.environ for name in THREAD_LIMITS)
-        limit = str(max(1, cpu_count() // size))
-        self._environment = {} if is_limited else dict.fromkeys(THREAD_LIMITS, limit)
+        self._environment = thread_limits(os.environ, max(1, cpu_count() // size))
         self._workers: dict[Any, Worker] = {}  # by pipe
         self._idle: list[Worker] = []
         self._queue: list[tuple[int, Floats]] = []
@@ -110,6 +130,9 @@ class OwnProcesses:
         outcomes = [*map(self._hear, ready), *map(self._bury, dead)]
         return [outcome for outcome in outcomes if outcome is not None]
 
+    def withdraw(self) -> list[int]:
+        return []
+
     def close(self) -> None:
         for worker in self._workers.values():
             worker.dismiss()
@@ -118,9 +141,24 @@ class OwnProcesses:
             self._workers.popitem()[1].reap(max(end - perf_counter(), 0))
 
     def _start(self, n: int) -> None:
-        ours, theirs = zip(*(Pipe() for _ in range(n)), strict=True)
+        ours, theirs = [], []
         try:
+            for _ in range(n):
+                near, far = Pipe()
+                ours.append(near)
+                theirs.append(far)
             processes = start_processes(serve, theirs, self._environment)
+        except OSError as error:
+            for pipe in ours:
+                pipe.close()
+            advice = (
+                f"Starting them takes about {2 * self.size + 10} open files: raise the limit "
+                "(`ulimit -n`), or use fewer workers."
+                if error.errno in (errno.EMFILE, errno.ENFILE)
+                else "Use fewer workers, or check the limits on processes and memory (`ulimit -a`)."
+            )
+            fault = f"workers={self.size} could not be started: {error.strerror}. {advice}"
+            raise OSError(error.errno, fault) from error
         finally:
             for pipe in theirs:
                 pipe.close()

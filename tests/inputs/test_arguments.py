@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import threading
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -90,7 +91,46 @@ class FloatLike:
         return float(self.value)
 
 
+class Tensor:
+    """As one of PyTorch that has a gradient, or lives on a GPU."""
+
+    def __init__(self, values):
+        self.tolist = np.asarray(values).tolist
+
+    def __array__(self, dtype=None, copy=None):
+        raise RuntimeError("detach it first")
+
+
+class Quantity(np.ndarray):
+    """As astropy's: a subclass whose numbers mean nothing without their unit."""
+
+    unit = "quarters"
+
+    def to(self, unit):
+        if self.unit != "quarters":
+            raise ValueError("not convertible")
+        return types.SimpleNamespace(value=np.asarray(self) / 4)
+
+
+def in_quarters(values):
+    return np.asarray(4 * values).view(Quantity)
+
+
+def in_metres(values):
+    quantity = in_quarters(values)
+    quantity.unit = "m"
+    return quantity
+
+
 CONVERSIONS = {
+    "shape ()": (False, np.array),
+    "shape (1, 1)": (False, lambda value: np.array([[value]])),
+    "tensor": (False, Tensor),
+    "quantity": (False, in_quarters),
+    "tensor of n": (True, Tensor),
+    "quantity of n": (True, in_quarters),
+    "n quantities": (True, lambda values: [in_quarters(value) for value in values]),
+    "mixed list": (True, lambda values: [values[:1], *values[1:]]),
     "shape (1,)": (False, lambda value: np.array([value])),
     "float32": (False, np.float32),
     "int": (False, int),
@@ -124,6 +164,8 @@ def test_results_are_converted(fit, form):
         (lambda x: None, True, TypeError, "expected.*real.*got NoneType"),
         (lambda x: 1j, False, TypeError, "expected.*real.*got.*complex"),
         (lambda x: peak(x) + 0j, True, TypeError, "expected.*real.*got.*complex"),
+        (lambda x: in_metres(peak(x)), False, TypeError, "has the unit 'm'"),
+        (lambda x: in_metres(peak(x)), True, TypeError, "has the unit 'm'"),
         (lambda x: "1.5", False, TypeError, "expected.*real.*got.*str"),
         (lambda x: x, False, ValueError, r"expected.*got shape \((1, )?2,?\).*vectorized"),
         (lambda x: np.zeros(len(x) + 1), True, ValueError, r"shape \(1,\).*got shape \(2,\)"),

@@ -2,14 +2,17 @@
 
 import contextlib
 import threading
+import time
 
 import pytest
 
-from defer._running import parcel
+import defer
+from defer._running import dispatch, parcel, runner
 from entry_points import RUNNERS, approximate, bits, lenient
 from user_functions import BOX, Fatal, Heavy, Scribbler, peak
 
 distributed = pytest.importorskip("distributed")
+ONE_THREAD = {"n_workers": 1, "threads_per_worker": 1, "processes": False}
 
 
 @contextlib.contextmanager
@@ -72,3 +75,41 @@ def test_each_thread_has_a_copy_of_the_function(processes):
         assert run(approximate, Scribbler(), workers=client) == run(approximate)
     assert not parcel.provided
     assert not parcel.loaded
+
+
+def test_an_adaptive_cluster_sees_the_work_ahead_and_a_time_limit_takes_it_back(monkeypatch):
+    def slow(x):
+        time.sleep(0.25)
+        return peak(x)
+
+    def recording_wind_down(self, wind_down=dispatch.Dispatcher.wind_down):
+        wanted.append(client.sync(client.scheduler.adaptive_target))
+        wind_down(self)
+
+    wanted, sampler = [], defer.Sampler(BOX, rng=0, batch_size=200)
+    while len(points := sampler.ask()) < 200:
+        sampler.tell(peak(points))
+    n_before = sampler.n_evals
+    monkeypatch.setattr(dispatch.Dispatcher, "wind_down", recording_wind_down)
+    with monkeypatch.context() as patch, connected(**ONE_THREAD) as client:
+        # The time is up after four points, however busy the machine.
+        patch.setattr(runner.Run, "_tend", lambda _: sampler.n_evals < n_before + 4)
+        sampler.run(slow, max_evals=2000, workers=client)
+    assert wanted[0] >= 3
+    assert 0 < sampler.n_evals - n_before < 50
+    expected = approximate(peak, BOX, max_evals=2000, batch_size=200)
+    assert bits(sampler.run(peak, max_evals=2000)) == bits(expected)
+
+
+@pytest.mark.parametrize("part", ["client", "cluster"])
+def test_closed(part):
+    def close(state):
+        if state.n_evals > 100:
+            (client if part == "client" else client.cluster).close()
+
+    with connected(**ONE_THREAD) as client:
+        with pytest.raises(RuntimeError, match="is closed") as caught:
+            run(approximate, workers=client, callback=close)
+        assert caught.value.partial.n_evals > 100
+        with pytest.raises(RuntimeError, match="is closed"):
+            run(approximate, workers=client)

@@ -5,6 +5,7 @@ import ctypes
 import multiprocessing
 import os
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -17,7 +18,7 @@ from scipy import LowLevelCallable
 
 import defer
 from c_functions import compiled
-from defer._running import dispatch, parcel
+from defer._running import dispatch, parcel, processes
 from entry_points import approximate, bits, infer, lenient
 from user_functions import BOX, Counted, Heavy, Scribbler, peak, threaded_map, throw
 
@@ -60,6 +61,8 @@ def test_every_kind_of_pool_gives_the_same_bits(executor):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_pools_that_fork():
+    if "jax" in sys.modules:
+        pytest.skip("the threads of JAX may deadlock a fork")
     schwimmbad = pytest.importorskip("schwimmbad")
     with schwimmbad.MultiPool(2) as pool:
         assert bits(run(workers=pool)) == bits(run())
@@ -258,6 +261,43 @@ def test_function_that_a_worker_cannot_load(executor):
 def test_faulty_pool(workers, message):
     with pytest.raises(Exception, match=message):
         run(workers=workers)
+
+
+def test_workers_in_a_daemonic_process(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with pytest.raises(RuntimeError, match=r"workers=2.*daemonic.*Leave workers out"):
+        run(workers=2)
+
+
+def test_more_workers_than_open_files_allow():
+    resource, psutil = pytest.importorskip("resource"), pytest.importorskip("psutil")
+    limits, n_open = resource.getrlimit(resource.RLIMIT_NOFILE), psutil.Process().num_fds()
+    resource.setrlimit(resource.RLIMIT_NOFILE, (n_open + 40, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"workers=1000.*open files.*ulimit -n"):
+            run(workers=1000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert psutil.Process().num_fds() <= n_open
+
+
+def test_thread_limits_yield_to_the_users_own(monkeypatch):
+    assert processes.thread_limits({"OMP_NUM_THREADS": "8"}, 2) == {
+        "VECLIB_MAXIMUM_THREADS": "2",
+        "NUMBA_NUM_THREADS": "2",
+    }
+    for name, others in processes.THREAD_LIMITS.items():
+        for variable in (name, *others):
+            monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "5")
+    monkeypatch.setenv("OMP_NUM_THREADS", "")
+    monkeypatch.setattr(processes, "cpu_count", lambda: 6)
+
+    def digits(x):
+        names = ("MKL", "OMP", "OPENBLAS", "NUMEXPR", "NUMBA")
+        return float("".join(os.environ[f"{name}_NUM_THREADS"] for name in names))
+
+    assert run(digits, max_evals=1, workers=2).cells().log_density == [53333]
 
 
 def test_closed_pool():
