@@ -145,7 +145,8 @@ class Run:
             if self._gate is not None and self._gate.was_forced and not isinstance(engine, Loop):
                 self.is_intact = False
             if self._options.progress or self._progress.has_shown:
-                self._progress.close(self._job._state())
+                is_done = engine.is_finished or engine.n_evals >= self._max_evals
+                self._progress.close(self._job._state(), is_done)
         if is_logged:
             state = self._job._state()
             logger.info(

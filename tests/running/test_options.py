@@ -3,6 +3,7 @@
 import io
 import logging
 import multiprocessing
+import re
 import subprocess
 import sys
 import threading
@@ -130,6 +131,7 @@ class Terminal(io.StringIO):
 @every_runner
 def test_bar_appears_on_a_terminal_after_a_second(fit, slow, monkeypatch):
     n_threads = threading.active_count()
+    monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     run(fit, slow, max_evals=90)
     run(fit, slow, progress=False)
@@ -141,6 +143,28 @@ def test_bar_appears_on_a_terminal_after_a_second(fit, slow, monkeypatch):
     assert f"log Z = {result.log_z:.4f}" in last
     assert last.endswith("\n")
     assert threading.active_count() == n_threads
+
+
+def test_bar_moves_to_the_goal_and_ends_as_done(slow, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    result = run(infer, slow, max_evals=100_000, tol=0.02)
+    percents = [int(found) for found in re.findall(r"(\d+)%", terminal.getvalue())]
+    assert result.n_evals < 50_000
+    assert percents == sorted(percents)
+    assert percents[-1] == 100
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    run(approximate, slow, max_evals=1000, max_time=5)
+    assert " 50%" in terminal.getvalue().rpartition("\r")[2]
+
+
+@pytest.mark.parametrize("columns", [10, 30, 45, 60, 80, 200])
+def test_bar_fits_the_terminal(columns, slow, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    run(approximate, lambda x: slow(x) - 1e19, max_evals=300)
+    lines = [line.rstrip() for line in terminal.getvalue().splitlines()]
+    assert max(map(len, lines)) < columns
+    assert lines[-1].endswith("log Z = -1.0000e+19" if columns > 10 else "100%")
 
 
 def test_a_log_gets_few_lines_and_only_if_asked(slow, capsys):
