@@ -21,6 +21,8 @@ cnp.import_array()
 cdef double ZERO_DENSITY = -1e20
 ZERO_DENSITY_LIMIT = ZERO_DENSITY
 
+cdef int MAX_DEPTH = 32     # or a list that holds itself would overflow the stack
+
 ctypedef double (*Plain)(int, double*) noexcept nogil
 ctypedef double (*WithData)(int, double*, void*) noexcept nogil
 
@@ -120,9 +122,15 @@ cdef object without_unit(quantity, unit):
 
 def plain_array(result):
     """Numbers in any container as an array, which may share their memory."""
+    return nested_array(result, 0)
+
+
+cdef object nested_array(result, int depth):
     if isinstance(result, (list, tuple)):
+        if depth == MAX_DEPTH:
+            raise ValueError("its lists are nested too deeply")
         return np.asarray(
-            [item if isinstance(item, float) else plain_array(item) for item in result]
+            [item if isinstance(item, float) else nested_array(item, depth + 1) for item in result]
         )
     unit = getattr(result, "unit", getattr(result, "units", None))
     if unit is not None and hasattr(result, "to"):

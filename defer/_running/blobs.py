@@ -168,7 +168,7 @@ def parts_of(blob: Any, n_row_axes: int) -> Parts:
 
 
 def as_part(key: str | None, item: object) -> NDArray[Any]:
-    if isinstance(item, float):
+    if isinstance(item, float | np.bool_ | np.integer):
         return np.array(item)
     try:
         part = np.array(plain_array(item))

@@ -185,16 +185,21 @@ def required(blob: object) -> object:
 
 def split(result: Any) -> tuple[object, object]:
     """The value, and its blob: None if there is none, and a tuple if there are several."""
+    if type(result) is np.ndarray and result.ndim == 1:
+        result = list(result)
     if not isinstance(result, tuple | list) or not result:
         return result, None
     return result[0], (result[1] if len(result) == 2 else tuple(result[1:]) or None)
 
 
 def split_batch(result: Any) -> tuple[object, object]:
-    """As `split`, but a list may also hold what each point would have returned, as for emcee."""
-    if not isinstance(result, list):
-        return split(result)
-    if not all(isinstance(item, tuple) or np.isscalar(item) for item in result):
+    """As `split`. As for emcee, a list or an array may also have a row for each point."""
+    if type(result) is np.ndarray and result.ndim == 2 and result.shape[1] > 1:
+        result = tuple(result.T)
+    if not isinstance(result, tuple | list):
+        return result, None
+    has_rows = all(isinstance(item, tuple) or np.isscalar(item) for item in result)
+    if isinstance(result, tuple) or not has_rows:
         return split(result)
     pairs = [split(item) for item in result]
     blobs = [blob for _, blob in pairs]

@@ -88,6 +88,19 @@ def test_a_row_of_zero_likelihood_needs_no_blob(nothing):
     assert called(function, POINTS[:1])[1] is None
 
 
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_one_array_of_the_value_and_its_blobs(vectorized):
+    values, blobs = called(lambda x: x, vectorized=vectorized)
+    assert_equal((values, blobs.public()), (A, B))
+
+
+def test_a_list_that_holds_itself():
+    (endless := []).append(endless)
+    for result in ((0.0, endless), (endless, 0.0)):
+        with pytest.raises(TypeError, match=r"nested too deeply|got list"):
+            called(lambda x, result=result: result)
+
+
 def test_a_reused_buffer_is_copied():
     buffer = np.empty(2)
 
