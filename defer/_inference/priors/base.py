@@ -34,7 +34,9 @@ class Prior(ABC):
     is_periodic: Flags  # (D,)
     periodic_columns: Flags  # (P,); the support of each is one period
     discrete_columns: Flags  # (P,)
-    furthest_scores: Floats  # (2, D): how far below and above zero each axis can be computed
+    # (2, D): how far below and above zero each axis can be computed. If even the median
+    # overflows, as for a very vague inverse gamma, one of the two is negative.
+    furthest_scores: Floats
     is_box: bool  # whether `box_parameters` and `box_log_density` of the support are this prior
 
     @abstractmethod

@@ -56,19 +56,18 @@ class WholeQuantiles(Law):
         return np.asarray(self._ppf(ndtr(scores)), np.float64)
 
 
-def on_lattice(functions: Functions, has_quick_quantiles: bool) -> Law:
-    """For values one apart. SciPy's stand-in quantiles sum masses, without bound in a long tail."""
+def on_lattice(functions: Functions, start: float | None) -> Law:
+    """For values one apart. They are listed outward from `start`, or else from the median."""
     low, high = functions.support
     log_mass, cdf = functions.log_density, functions.cdf
     if log_mass is None or cdf is None:
         return WholeQuantiles(functions)
-    middle = low
-    if has_quick_quantiles or math.isinf(low):
-        first, middle, last = functions.ppf(np.array([0.25, 0.5, 0.75]))
-        if has_quick_quantiles and last - first > LONGEST_SIDE / 100:
+    if start is None:
+        first, start, last = functions.ppf(np.array([0.25, 0.5, 0.75]))
+        if last - first > LONGEST_SIDE / 100:
             return WholeQuantiles(functions)
-    lower, lower_logs, is_lower_whole = listed_side(log_mass, middle - 1, -1, low)
-    upper, upper_logs, is_upper_whole = listed_side(log_mass, middle, 1, high)
+    lower, lower_logs, is_lower_whole = listed_side(log_mass, start - 1, -1, low)
+    upper, upper_logs, is_upper_whole = listed_side(log_mass, start, 1, high)
     values, logs = np.append(lower[::-1], upper), np.append(lower_logs[::-1], upper_logs)
     below = 0.0 if is_lower_whole else float(cdf(values[:1] - 1)[0])
     above = 0.0 if is_upper_whole else max(1 - below - np.exp(logs).sum(), 1e-14)

@@ -13,8 +13,8 @@ from ..._basics.checks import as_floats
 from ..._basics.typing import Floats
 from .base import Entry, check_size
 from .discrete import Listed, WholeQuantiles, on_lattice
-from .laws import Function, Functions, Law, Quantiles, Scalars, StandardNormal
-from .tabulated import MASS_TOLERANCE, Tabulated
+from .laws import NUMERICAL_FAILURES, Function, Functions, Law, Quantiles, Scalars, StandardNormal
+from .tabulated import Tabulated
 from .uniform import Uniforms
 
 # These families have a `_ppf` of their own that still iterates, at over 10 µs a value or a call.
@@ -36,7 +36,7 @@ class Distributions:
         if id(law) not in self._entries:
             try:
                 self._entries[id(law)] = law, *self._parsed(law, label)
-            except ArithmeticError as error:
+            except (ArithmeticError, RecursionError) as error:
                 raise ValueError(f"the prior of {label} cannot be used: {error}") from error
         return self._entries[id(law)][1:]
 
@@ -52,8 +52,10 @@ class Distributions:
         is_vector, bounds = support.ndim == 2, support.reshape(2, -1).T.tolist()
         if (named := named_family(law)) is None:
             elements = [element_of(law, k, is_vector, pair) for k, pair in enumerate(bounds)]
-            make = discrete_law if is_discrete(law) else lambda _, each: continuous_law(each, False)
-            return [Scalars(make(law, each)) for each in elements], is_vector
+            if is_discrete(law):
+                return [Scalars(discrete_law(law, each)) for each in elements], is_vector
+            is_quick = isinstance(family_of(law), stats.rv_histogram)
+            return [Scalars(continuous_law(each, is_quick)) for each in elements], is_vector
         name, arguments = named
         columns = [np.broadcast_to(each, support.shape[1:]).ravel() for each in arguments]
         entries: list[Entry] = []
@@ -96,15 +98,21 @@ def checked_support(law: Any, label: str) -> Floats:
     return support
 
 
+def family_of(law: Any) -> Any:
+    """A family without shape parameters may be used unfrozen."""
+    return getattr(law, "dist", law)
+
+
 def named_family(law: Any) -> tuple[str, list[Any]] | None:
     """For SciPy's continuous families: the name, and the shapes, `loc` and `scale`."""
     if isinstance(law, stats.Normal):
         return "norm", [law.mu, law.sigma]
-    family: Any = getattr(law, "dist", law)
-    if not issubclass(type(family), stats.rv_continuous):
+    family = family_of(law)
+    if not isinstance(family, stats.rv_continuous):
         return None
     # `levy_stable` has settings beyond its arguments.
-    if type(getattr(stats, family.name, None)) is not type(family) or family.name == "levy_stable":
+    kinds = {type(family), type(getattr(stats, family.name, None))}
+    if len(kinds) > 1 or family.name == "levy_stable":
         return None
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(names, getattr(law, "args", ()), strict=False)) | getattr(law, "kwds", {})
@@ -149,6 +157,8 @@ def element_of(law: Any, index: int, is_vector: bool, support: list[float]) -> F
 
     ppf, isf = method("ppf", "icdf"), method("isf", "iccdf")
     log_density = method("logpmf") if is_discrete(law) else method("logpdf")
+    if log_density is None and (density := method("pdf")):
+        log_density = lambda x: np.log(density(x))  # noqa: E731
     low, high = support
     return Functions(
         (low, high), ppf or mirrored(isf), isf or mirrored(ppf), method("cdf"), log_density
@@ -156,20 +166,24 @@ def element_of(law: Any, index: int, is_vector: bool, support: list[float]) -> F
 
 
 def is_discrete(law: Any) -> bool:
-    kinds = [kind.__name__.lower() for kind in type(getattr(law, "dist", law)).__mro__]
+    kinds = [kind.__name__.lower() for kind in type(family_of(law)).__mro__]
     has_only_mass = hasattr(law, "logpmf") and not hasattr(law, "logpdf")
     return has_only_mass or any("discrete" in kind for kind in kinds)
 
 
 def discrete_law(law: Any, functions: Functions) -> Law:
-    family = getattr(law, "dist", law)
+    family = family_of(law)
     if hasattr(family, "xk"):
         is_possible = family.pk > 0
         values = family.xk[is_possible] + (functions.support[0] - family.xk[0])
         return Listed(values.astype(np.float64), np.log(family.pk[is_possible]), functions)
     if not hasattr(law, "support"):
         return WholeQuantiles(functions)
-    return on_lattice(functions, has_own_quantiles(family))
+    if has_own_quantiles(family):
+        return on_lattice(functions, None)
+    # SciPy's stand-in for quantiles sums masses, and fills memory in a long tail.
+    low = functions.support[0]
+    return on_lattice(functions, low if math.isfinite(low) else round(np.mean(law.mean())))
 
 
 def continuous_law(functions: Functions, is_quick: bool) -> Law:
@@ -190,11 +204,14 @@ def continuous_law(functions: Functions, is_quick: bool) -> Law:
 def checked_table(functions: Functions) -> Tabulated | None:
     if functions.log_density is None:
         return None
+    marks = np.empty(0)
+    for quantiles, shares in ((functions.ppf, QUARTILES), (functions.isf, 1 - QUARTILES)):
+        with contextlib.suppress(*NUMERICAL_FAILURES):
+            if len(marks) == 0 and np.isfinite(found := quantiles(shares)).all():
+                marks = np.asarray(found, np.float64)
     try:
-        marks = np.asarray(functions.ppf(QUARTILES), np.float64)
-        if not np.isfinite(marks).all():
-            marks = np.asarray(functions.isf(1 - QUARTILES), np.float64)
         table = Tabulated(functions.log_density, functions.support, marks)
-    except (ArithmeticError, RuntimeError, TypeError, ValueError):
+    except NUMERICAL_FAILURES:
         return None
-    return table if np.allclose(table.to_unit(marks), QUARTILES, 0, MASS_TOLERANCE) else None
+    agrees = len(marks) == 0 or np.allclose(table.to_unit(marks), QUARTILES, 0, 1e-4)
+    return table if agrees else None

@@ -61,7 +61,7 @@ class Parser:
             return Parsed([self._ordered(given, label)], True)
         if not is_distribution(given):
             return parse_numbers(given, label)
-        if any(hasattr(given, name) for name in ("ppf", "isf", "icdf")):
+        if any(hasattr(given, name) for name in ("ppf", "isf", "iccdf")):
             return Parsed(*self._distributions.entries(given, label))
         entry = self._joint(given, label)
         is_scalar = len(entry.support) == 1 and not isinstance(entry, Elliptical)
@@ -101,7 +101,7 @@ class Parser:
         if hasattr(law, "logpdf") and (hasattr(law, "rvs") or is_kde):
             return from_draws(law, label)
         raise TypeError(
-            f"the prior of {label} must have a ppf, or both logpdf and rvs, but got {law!r:.200}; "
+            f"the prior of {label} must have a ppf, or logpdf and rvs, but got {law!r:.200}; "
             "any other prior can be written as a transform of the unit cube"
         )
 

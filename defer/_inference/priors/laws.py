@@ -18,6 +18,8 @@ Function: TypeAlias = Callable[[Floats], Any]
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # Above this score a quantile is taken from the upper tail, where `1 - p` has its digits.
 UPPER_TAIL_SCORE = 3.0
+# What root finders and quadratures raise; a TypeError comes of code for one number at a time.
+NUMERICAL_FAILURES = ArithmeticError, RuntimeError, TypeError, ValueError
 PROBED_SCORES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 30, FURTHEST_SCORE])
 
 
@@ -81,6 +83,10 @@ class Quantiles(Law):
     def __init__(self, functions: Functions) -> None:
         self._functions = functions
         self.support, self.log_density = functions.support, functions.log_density
+        # A density that fits nowhere, as one without its constant, is no check on the tails.
+        self._check = self.log_density
+        if not self._has_slope(np.array([-1.1, 0.9]))[1].any():
+            self._check = None
         self.furthest = self._furthest(-1), self._furthest(1)
 
     def from_scores(self, scores: Floats) -> Floats:
@@ -105,24 +111,28 @@ class Quantiles(Law):
         """How many come before the first unsound one."""
         try:
             is_sound = self._is_sound(scores)
-        except (ArithmeticError, RuntimeError, ValueError):
+        except NUMERICAL_FAILURES:
             return self._n_sound(scores[:-1]) if len(scores) > 1 else 0
         return int(np.append(is_sound, False).argmin())
 
     def _is_sound(self, scores: Floats) -> Flags:
-        """Whether the slope of the quantiles is the one that the density implies."""
+        values, has_slope = self._has_slope(scores)
+        # In the bulk, a kink or a gap may lie just on a probe.
+        return np.asarray(np.isfinite(values) & (has_slope | (np.abs(scores) <= 3)))
+
+    def _has_slope(self, scores: Floats) -> tuple[Floats, Flags]:
+        """The quantiles, and whether they rise as the density implies or have met their bound."""
         step = 1e-4
         triples = np.add.outer([-step, 0, step], scores)
         below, values, above = self.from_scores(triples.ravel()).reshape(triples.shape)
         rounding = 8 * np.spacing(np.abs(values)) + np.finfo(float).tiny
-        if self.log_density is None:
-            has_slope = above > below
-        else:
-            rise = 2 * step * np.exp(normal_log_density(scores) - self.log_density(values))
-            has_slope = np.isfinite(rise) & (np.abs(above - below - rise) <= 0.02 * rise + rounding)
-        is_on_edge = (np.abs(np.subtract.outer(self.support, values)) <= rounding).any(axis=0)
-        # In the bulk, a kink or a gap may lie just on a probe.
-        return np.asarray(np.isfinite(values) & (has_slope | is_on_edge | (np.abs(scores) <= 3)))
+        to_bound = np.abs(np.subtract.outer(self.support, values)).min(axis=0)
+        # Near a bound, a rise may be too small for floats to show.
+        has_slope = (above > below) | (to_bound <= rounding / step)
+        if self._check is not None:
+            rise = 2 * step * np.exp(normal_log_density(scores) - self._check(values))
+            has_slope &= np.isfinite(rise) & (abs(above - below - rise) <= 0.02 * rise + rounding)
+        return values, has_slope | (to_bound <= rounding)
 
 
 class Scalars(Entry):

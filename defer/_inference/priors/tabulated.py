@@ -28,7 +28,7 @@ DEPTH = 705.0
 MAX_SPLITS = 300
 LARGEST_LOG = 700.0
 # A table whose total mass is further from 1 has missed a part of the density.
-MASS_TOLERANCE = 1e-4
+MASS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -77,17 +77,18 @@ class Stretch:
 
 class Tabulated(Law):
     def __init__(self, log_density: Function, support: tuple[float, float], marks: Floats) -> None:
-        """`marks` are sorted values in the bulk. A failure is an ArithmeticError."""
+        """`marks` are values in the bulk, if any are known. A failure is an ArithmeticError."""
         self.log_density, self.support = log_density, support
-        spread = float(np.subtract(*np.quantile(marks, [0.9, 0.1])))
-        self._stretch = stretch = Stretch(*support, float(np.median(marks)), spread or 1.0)
+        low, centre, high = np.quantile(marks, [0.1, 0.5, 0.9]) if len(marks) else (-1, 0, 1)
+        self._stretch = stretch = Stretch(*support, float(centre), float(high - low) or 1.0)
 
         def profile(t: Floats) -> Floats:
             logs = np.reshape(log_density(stretch.values(t).ravel()), t.shape)
             return np.where(np.isfinite(logs), logs + stretch.log_slopes(t), -np.inf)
 
         limits = stretch.limits()
-        breaks = breaks_to_the_tails(profile, stretch.positions(marks), limits)
+        starts = stretch.positions(marks) if len(marks) else np.arange(-3.0, 4.0)
+        breaks = breaks_to_the_tails(profile, starts, limits)
         panels = Panels.fitted(profile, breaks)
         t, logs, log_masses = panels.continued(limits).steps()
         log_total = np.logaddexp.reduce(log_masses)
@@ -118,7 +119,7 @@ class Tabulated(Law):
         has_edge = end < limit and np.interp(end - 1, t, scores) < 5
         if has_reached_bound or has_edge:
             return FURTHEST_SCORE
-        return float(np.clip(np.interp(end - 0.02, t, scores), 0, FURTHEST_SCORE))
+        return min(float(np.interp(end - 0.02, t, scores)), FURTHEST_SCORE)
 
     def from_scores(self, scores: Floats) -> Floats:
         return self._stretch.values(self._spline(scores.clip(*self._ends)))
@@ -162,7 +163,8 @@ class Panels:
             # An error that a split did not shrink is the density's own noise.
             is_exact = (errors * masses < 1e-12) | (errors > earlier_errors / 1.5)
             is_done = (errors < 1e-5) & is_exact & (np.ptp(floored, axis=1) < STEPS_PER_PANEL)
-            is_done |= (tops < logs.max() - DEPTH) | ((masses < 1e-13) & (widths < 1e-2))
+            is_sliver = (masses < 1e-13) & (widths * np.exp(max(logs.max(), 0)) < 1e-2)
+            is_done |= (tops < logs.max() - DEPTH) | is_sliver
             is_done |= widths < 1e-13 * np.abs(ends[:, 0])
             if is_done.all() or n_splits >= MAX_SPLITS:
                 order = np.argsort(ends[:, 0])
