@@ -2,6 +2,7 @@
 
 import html
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,26 +17,29 @@ class Table:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    below: Sequence["Table"] = ()
 
     def text(self) -> str:
-        lines = self.caption.splitlines()
+        lines = list(map(printable, self.caption.split("\n")))
         if self.rows:
-            rows = [self.header, *self.rows]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            for first, *others in rows:
-                padded = map(str.rjust, others, widths[1:])
-                lines.append("  ".join([first.ljust(widths[0]), *padded]).rstrip())
-        return "\n".join(lines)
+            rows = [list(map(printable, row)) for row in (self.header, *self.rows)]
+            widths = [max(map(width_of, column)) for column in zip(*rows, strict=True)]
+            for row in rows:
+                gaps = [" " * (most - width_of(c)) for c, most in zip(row, widths, strict=True)]
+                others = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
+                lines.append("  ".join([row[0] + gaps[0], *others]).rstrip())
+        return "\n".join([*lines, *(table.text() for table in self.below)])
 
     def html(self) -> str:
-        caption = "<br>".join(map(html.escape, self.caption.splitlines()))
+        caption = "<br>".join(map(as_html, self.caption.strip().split("\n")))
+        below = "".join(table.html() for table in self.below)
         if not self.rows:
-            return f"<p>{caption}</p>"
+            return f"<p>{caption}</p>{below}"
         head = html_row("th", self.header)
         body = "".join(html_row("td", row) for row in self.rows)
-        return (
-            f"<div><p>{caption}</p><table><thead>{head}</thead><tbody>{body}</tbody></table></div>"
-        )
+        table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+        # The classes keep notebooks from reading dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{caption}</p>{table}{below}</div>'
 
     def __repr__(self) -> str:
         return self.text()
@@ -44,8 +48,29 @@ class Table:
         return self.html()
 
 
+def printable(text: str) -> str:
+    """With line breaks, terminal escapes and the like spelt out, as Python would."""
+    return "".join(
+        each if each.isprintable() or unicodedata.category(each) == "Zs" else ascii(each)[1:-1]
+        for each in text
+    )
+
+
+def width_of(text: str) -> int:
+    """In a terminal, where an accent takes no column and an East Asian character two."""
+    return sum(
+        1 + (unicodedata.east_asian_width(each) in ("W", "F"))
+        for each in text
+        if unicodedata.category(each) not in ("Mn", "Me")
+    )
+
+
+def as_html(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def html_row(tag: str, cells: Sequence[str]) -> str:
-    first, *others = map(html.escape, cells)
+    first, *others = map(as_html, cells)
     rest = "".join(f"<{tag}>{cell}</{tag}>" for cell in others)
     return f'<tr><{tag} style="text-align: left">{first}</{tag}>{rest}</tr>'
 
@@ -61,6 +86,15 @@ def format_to_scale(value: float, scale: float, digits: int = 3) -> str:
     if abs(value) < 10.0**last_place:
         return "0"
     return f"{value:.{min(max(math.floor(math.log10(abs(value))) - last_place, 0), 16)}e}"
+
+
+def format_share(share: float) -> str:
+    """A percentage that shows neither a little as none nor most as all."""
+    if share < 0.001:
+        return f"{100 * share:.1g}%"
+    if 0.9995 <= share < 1 - 1e-12:
+        return ">99.9%"
+    return f"{100 * share:.1f}%"
 
 
 def format_bound(value: float, width: float) -> str:

@@ -18,6 +18,7 @@ from .._basics.axes import (
 )
 from .._basics.box import Names, as_names, axis_label
 from .._basics.checks import as_count, as_floats, as_points
+from .._basics.memory import as_n_draws
 from .._basics.tables import Table, format_bound, format_to_scale
 from .._basics.typing import Axes, BoundsLike, Count, Floats, RngLike
 from .._core.alias import AliasTable
@@ -128,7 +129,7 @@ class Approximation(Saveable):
 
     def sample(self, n: Count, *, rng: RngLike = None) -> Floats:
         """Independent draws `(n, D)`, in constant time each. The first call builds a table."""
-        n = as_count("n", n, least=0, most=2**40)
+        n = as_n_draws(n, self.n_dim)
         return self._alias_table.sample(n, np.random.default_rng(rng))
 
     def mean(self) -> Floats:

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import defer
+from defer._running.blobs import Blobs
+from posteriors import TURN, evenly, from_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore:::arviz", "ignore:::getdist")
 
@@ -73,6 +75,59 @@ def test_names_that_the_packages_cannot_take():
     assert result.to_getdist().getParamNames().list() == ["a_b", "a_b_"]
     with pytest.raises(ValueError, match="'draw'"):
         result.to_arviz()
+
+
+@pytest.fixture(scope="module")
+def rich():
+    z = evenly(stats.norm, 2000)
+    columns = {"slope[0]": z, "phase": 0.3 * z[::-1] % TURN, "slope[1]": 2 * z, "lone[3]": z + 1}
+    columns["undefined"] = np.where(z > 0, z, np.nan)
+    parts = {"phase": z + 5, "fit": z[:, None] * [3, 4], "ok": z > 0, "tag": (z > 0).astype(str)}
+    return from_draws(columns, periodic=["phase"], blobs=Blobs(parts, np.ones(len(z), bool)))
+
+
+def test_arviz_gets_vectors_and_blobs_draw_by_draw(rich, tmp_path):
+    arviz = pytest.importorskip("arviz")
+    data = rich.to_arviz(300, rng=0)
+    group = data["posterior"]
+    assert list(group.data_vars) == [
+        "slope",
+        "phase",
+        "lone[3]",
+        "undefined",
+        "phase_",
+        "fit",
+        "ok",
+    ]
+    z = rich.sample(300, rng=0)[:, 0]
+    np.testing.assert_array_equal(group["slope"][0], z[:, None] * [1, 2])
+    np.testing.assert_array_equal(group["fit"][0], z[:, None] * [3, 4])
+    np.testing.assert_array_equal(data["sample_stats"]["tag"][0], (z > 0).astype(str))
+    means = arviz.summary(data, kind="stats", round_to="none")["mean"]
+    assert means[["slope[1]", "ok"]].tolist() == pytest.approx([2 * z.mean(), (z > 0).mean()])
+    data.to_netcdf(str(tmp_path / "data.nc"))
+
+
+def test_getdist_gets_blobs_and_periods_but_no_nan(rich):
+    pytest.importorskip("getdist")
+    with pytest.warns(UserWarning, match=r"does not get \['undefined'\]"):
+        samples = rich.to_getdist()
+    names = samples.getParamNames()
+    assert names.getRunningNames() == ["slope[0]", "phase", "slope[1]", "lone[3]"]
+    assert names.getDerivedNames() == ["phase_", "fit[0]", "fit[1]", "ok"]
+    assert [samples.std(name) for name in ("slope[1]", "fit[1]")] == pytest.approx([2, 4], rel=0.01)
+    assert (samples.getLower("phase"), samples.getUpper("phase")) == (0, TURN)
+    assert getattr(samples.ranges, "periodic", {"phase"}) == {"phase"}
+
+
+def test_a_name_with_a_slash_reaches_arviz():
+    arviz = pytest.importorskip("arviz")
+    posterior = from_draws({"a/R": [1, 1], "a_R": [2, 2]})
+    if arviz.__version__.startswith("0."):
+        assert posterior.to_arviz()["posterior"]["a/R"].mean() == 1
+    else:
+        with pytest.warns(UserWarning, match="'a/R' is 'a_R_'"):
+            assert posterior.to_arviz()["posterior"]["a_R_"].mean() == 1
 
 
 @pytest.mark.parametrize("extra", ["arviz", "getdist"])

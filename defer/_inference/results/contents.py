@@ -13,6 +13,7 @@ from ..._basics.checks import as_count, as_flag
 from ..._basics.typing import Floats
 from ..._files.container import Record
 from ..._partition.approximation import Approximation
+from ..._running.blobs import Blobs
 
 NUMBERS = "log_z", "log_z_err", "pareto_k"
 
@@ -42,12 +43,25 @@ class Findings:
     periodic: NDArray[np.bool_] | None = None  # (P,)
     discrete: NDArray[np.bool_] | None = None  # (P,)
     periods: Floats | None = None  # (P, 2): the ranges of periodic columns, if not their support
+    blobs: Blobs | None = None  # a row for each draw
     cube_draws: Floats | None = None  # (k, D): equal-weight draws in the prior's unit cube
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    def periods_by_column(self) -> list[tuple[float, float] | None]:
+        """The range of each periodic parameter whose range is known, and None for the others."""
+        if self.periodic is None:
+            return [None] * len(self.support)
+        ranges = self.support
+        if self.periods is not None:
+            ranges = np.where(np.isfinite(self.periods), self.periods, self.support)
+        return [
+            (low, high) if is_periodic and 0 < high - low < math.inf else None
+            for (low, high), is_periodic in zip(ranges.tolist(), self.periodic, strict=True)
+        ]
 
 
 def record_of(found: Findings, approximation: Approximation) -> Record:
@@ -67,9 +81,10 @@ def record_of(found: Findings, approximation: Approximation) -> Record:
     if found.mode_labels is not None:
         arrays["mode_labels"] = found.mode_labels.astype(np.int32, copy=False)
     arrays["numbers"] = np.array([getattr(found, name) for name in NUMBERS], np.float64)
-    return Record("posterior", fields, arrays).with_part(
-        "approximation", approximation._to_record()
-    )
+    record = Record("posterior", fields, arrays)
+    if found.blobs is not None:
+        record = record.with_part("blobs", found.blobs.to_record())
+    return record.with_part("approximation", approximation._to_record())
 
 
 def findings_from(record: Record) -> Findings:
@@ -107,6 +122,7 @@ def findings_from(record: Record) -> Findings:
         periodic=flags("periodic"),
         discrete=flags("discrete"),
         periods=optional("periods", np.float64, len(support), 2),
+        blobs=Blobs.from_record(record.part("blobs")) if "blobs" in fields else None,
         cube_draws=optional("cube_draws", np.float64, None, None),
     )
     check(found)
@@ -125,5 +141,7 @@ def check(found: Findings) -> None:
         n_modes = math.inf if found.mode_errors is None else len(found.mode_errors)
         if not ((labels >= 0) & (labels < n_modes)).all():
             raise ValueError("its draws belong to modes that it does not list")
+    if found.blobs is not None and len(found.blobs) != len(found.points):
+        raise ValueError("its blobs are not one for each draw")
     if (cube := found.cube_draws) is not None and not ((cube >= 0) & (cube <= 1)).all():
         raise ValueError("its draws in the unit cube lie outside it")

@@ -1,6 +1,8 @@
 """What `infer` returns: the evidence, and weighted draws from the posterior."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,25 +11,32 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._basics.axes import as_axes, as_probabilities, as_sub_box, display_names
 from ..._basics.box import axis_label
-from ..._basics.checks import as_count
-from ..._basics.tables import Table, format_to_scale
+from ..._basics.memory import as_n_draws
+from ..._basics.tables import Table
 from ..._basics.typing import Axes, BoundsLike, Count, Floats, RngLike
 from ..._files.container import Record, Saveable
 from ..._partition.approximation import Approximation
 from ..._partition.cellwise import call_vectorised
 from ..._partition.histogram import WIDEST_CELL, histogram_tree
 from . import exports
+from .by_mode import Mode, findings_within, modes_of
+from .columns import Column, covariance
 from .contents import Findings, findings_from, record_of
+from .summary import summary_of
 
 __all__ = ["Findings", "Posterior"]
 
-SUMMARY_LEVELS = 0.025, 0.5, 0.975
+MOST_ROWS_IN_REPR = 50
 
 
 class Posterior(Saveable):
     """The evidence with its error bar, and weighted draws. Immutable.
 
     Get one from `defer.infer` or `defer.load`. A fixed parameter is a constant column.
+
+    A derived parameter may be NaN or infinite at some draws. Its moments are then those of the
+    finite values, and its quantiles those of all but NaN. A periodic parameter's mean is the
+    circular one, and its spread and quantiles are taken within half a turn of that.
     """
 
     _found: Findings
@@ -92,7 +101,7 @@ class Posterior(Saveable):
 
     @property
     def n_dim(self) -> int:
-        """The number of parameters, fixed ones included."""
+        """The number of parameters, fixed and derived ones included."""
         return len(self._support)
 
     @property
@@ -121,9 +130,31 @@ class Posterior(Saveable):
         return None if self._found.log_prior is None else self._found.log_prior.view()
 
     @property
+    def blobs(self) -> NDArray[Any] | dict[str, NDArray[Any]] | None:
+        """With `blobs=True`, what else the likelihood returned at each of `points`. Read-only.
+
+        An array `(n, ...)`, or a dict of them if the likelihood returned a dict. Otherwise None.
+        """
+        return None if self._found.blobs is None else self._found.blobs.public()
+
+    @property
     def approximation(self) -> Approximation:
-        """The partition that the run grew, over the unit cube of the prior's free parameters."""
+        """A rough picture of the run, over the unit cube of the prior's free parameters.
+
+        It is the partition that the run grew or, where there is none, one fitted to its draws.
+        """
         return self._approximation
+
+    def by_mode(self) -> list[Self]:
+        """A Posterior for each separate mode, heaviest first. Their evidences add up to this one's.
+
+        Each has its own draws, `log_z` and error. `n_evals` and `approximation` stay the run's.
+        """
+        self._require_mass()
+        if len(self._modes) == 1:
+            return [self]
+        found = replace(self._found, approximation=lambda: self.approximation)
+        return [self._of(findings_within(found, mode)) for mode in self._modes]
 
     def sample(self, n: Count | None = None, *, rng: RngLike = None) -> Floats:
         """Equal-weight draws `(n, D)` in random order, by default about `n_eff` of them.
@@ -134,33 +165,28 @@ class Posterior(Saveable):
 
     def mean(self) -> Floats:
         """The posterior mean, `(D,)`."""
-        return self._moments[0].copy()
+        return np.array([column.mean for column in self._columns])
 
     def cov(self) -> Floats:
         """The posterior covariance, `(D, D)`."""
-        _, scales, cov = self._moments
-        with np.errstate(under="ignore", over="ignore"):
-            return cov * scales[:, None] * scales
+        return covariance(self._columns)
 
     def var(self) -> Floats:
         """The variance of each parameter, `(D,)`."""
-        return np.diag(self.cov()).copy()
+        with np.errstate(under="ignore", over="ignore"):
+            return np.square(self.std())
 
     def std(self) -> Floats:
         """The standard deviation of each parameter, `(D,)`."""
-        _, scales, cov = self._moments
-        with np.errstate(under="ignore"):
-            return np.sqrt(np.diag(cov)) * scales
+        return np.array([column.std for column in self._columns])
 
     def quantile(self, q: ArrayLike) -> Floats:
-        """Quantiles of each parameter: `(D,)` for one level, `(len(q), D)` for several."""
-        levels, weights, columns = as_probabilities(q), self._weights, []
-        with np.errstate(under="ignore"):
-            for values in self.points.T:
-                order = np.argsort(values)
-                below = np.cumsum(weights[order]) - weights[order] / 2
-                columns.append(np.interp(levels, below, values[order]))
-        return np.stack(columns, axis=-1)
+        """Quantiles of each parameter: `(D,)` for one level, `(len(q), D)` for several.
+
+        They rise with `q`, so those of a periodic parameter may pass an end of its range.
+        """
+        levels = as_probabilities(q)
+        return np.stack([column.quantile(levels) for column in self._columns], axis=-1)
 
     def mode(self) -> Floats:
         """The draw of highest posterior density; under a prior transform, of highest likelihood."""
@@ -177,8 +203,10 @@ class Posterior(Saveable):
 
     def probability(self, bounds: "BoundsLike | Mapping[Any, ArrayLike]") -> float:
         """The posterior probability of a box. A mapping may name only some parameters."""
-        lower, upper = as_sub_box(bounds, self.names, self.n_dim).T
-        is_inside = ((self.points >= lower) & (self.points <= upper)).all(axis=1)
+        limits = as_sub_box(bounds, self.names, self.n_dim)
+        is_limited = (limits != (-math.inf, math.inf)).any(axis=1)
+        points, (lower, upper) = self.points[:, is_limited], limits[is_limited].T
+        is_inside = ((points >= lower) & (points <= upper)).all(axis=1)
         return min(float(self._weights[is_inside].sum()), 1.0)
 
     def marginal(self, dims: Axes) -> Approximation:
@@ -192,45 +220,64 @@ class Posterior(Saveable):
         for axis in axes:
             if self._support[axis, 0] == self._support[axis, 1]:
                 raise ValueError(f"{axis_label(self.names, axis)} is fixed, so it has no density")
-        with np.errstate(under="ignore"):
-            tree = histogram_tree(
-                self.points[:, axes], self._weights, self._support[axes], self.log_z, crop=True
-            )
+        rows = np.isfinite(self.points[:, axes]).all(axis=1) & (self._weights > 0)
+        if not rows.any():
+            raise ValueError(f"no draw is finite on {dims!r:.200}, so there is no density")
+        points, weights = self.points[:, axes][rows], self._weights[rows]
+        tree = histogram_tree(points, weights, self._support[axes], self.log_z, crop=True)
         names = self.names and tuple(self.names[axis] for axis in axes)
         return Approximation._of(tree, names, self.n_evals)
 
     def summary(self) -> Table:
-        """A table of the evidence and each parameter. Print it, or leave it last in a notebook."""
-        evidence = (format_to_scale(x, self.log_z_err, 2) for x in (self.log_z, self.log_z_err))
-        caption = (
-            f"Posterior: log_z = {' +/- '.join(evidence)}, {self.n_evals:,} "
-            f"evaluation{'s' * (self.n_evals != 1)}, n_eff = {self.n_eff:,.0f}"
-        )
-        if not self.reliable:
-            caption += f"\nNOT RELIABLE: {self.message}"
-        header = ["parameter", "mean", "std", *(f"{100 * level:g}%" for level in SUMMARY_LEVELS)]
-        if not len(self.points):
-            return Table(caption, header, [])
-        figures = np.vstack([self.mean(), self.std(), self.quantile(SUMMARY_LEVELS)]).T.tolist()
-        rows = [
-            [name, *(format_to_scale(value, row[1]) for value in row)]
-            for name, row in zip(display_names(self.names, self.n_dim), figures, strict=True)
-        ]
-        return Table(caption, header, rows)
+        """A table of the evidence, each parameter and the modes, for a terminal or a notebook."""
+        return self._summary(None)
 
     def to_arviz(self, n: Count | None = None, *, rng: RngLike = None) -> Any:
-        """Equal-weight draws, as from `sample`, as one chain for ArviZ. Needs the `arviz` extra."""
-        return exports.to_arviz(self, n, rng)
+        """Equal-weight draws, as from `sample`, as one chain for ArviZ. Needs the `arviz` extra.
+
+        Entries such as `slope[0]` and `slope[1]` become one variable, and so does each blob.
+        """
+        rows = self._resampled_rows(n, rng)
+        attributes = {
+            "log_z": self.log_z,
+            "log_z_err": self.log_z_err,
+            "n_eff": self.n_eff,
+            "n_evals": self.n_evals,
+            "smallest_basin": self.smallest_basin,
+            "reliable": int(self.reliable),  # netCDF has no booleans
+        }
+        names = display_names(self.names, self.n_dim)
+        return exports.to_arviz(names, self.points[rows], self._blobs_at(rows), attributes)
 
     def to_getdist(self) -> Any:
-        """The weighted draws as `getdist.MCSamples`. Needs the `getdist` extra."""
-        return exports.to_getdist(self)
+        """The weighted draws as `getdist.MCSamples`. Needs the `getdist` extra.
+
+        Blobs that are real numbers become derived parameters. GetDist takes no NaN or infinity, so
+        a column that has any is left out, with a warning.
+        """
+        rows, log_prior = np.flatnonzero(self._weights), self.log_prior
+        return exports.to_getdist(
+            display_names(self.names, self.n_dim),
+            self.points[rows],
+            self._blobs_at(rows),
+            weights=self._weights[rows],
+            log_posterior=None if log_prior is None else (self.log_likelihood + log_prior)[rows],
+            support=self._support,
+            periods=self._found.periods_by_column(),
+        )
 
     def __repr__(self) -> str:
-        return self.summary().text()
+        return self._summary(MOST_ROWS_IN_REPR).text()
 
     def _repr_html_(self) -> str:
-        return self.summary().html()
+        return self._summary(MOST_ROWS_IN_REPR).html()
+
+    def _summary(self, most_rows: int | None) -> Table:
+        columns = self._columns if len(self.points) else []
+        return summary_of(self._found, columns, self._modes, self.n_eff, most_rows)
+
+    def _blobs_at(self, rows: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
+        return {} if self._found.blobs is None else self._found.blobs.take(rows).columns()
 
     @property
     def _support(self) -> Floats:
@@ -252,22 +299,23 @@ class Posterior(Saveable):
             return np.exp(self.log_weights)
 
     @cached_property
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
-        """The mean, a scale for each axis, and the covariance in those scales."""
-        weights = self._weights
-        origin = self.points[weights.argmax()]
-        offsets = self.points - origin
-        scales = np.maximum(np.abs(offsets).max(axis=0), np.finfo(float).tiny)
-        with np.errstate(under="ignore"):
-            offsets /= scales
-            shift = weights @ offsets
-            offsets = (offsets - shift) * np.sqrt(weights)[:, None]
-            return origin + shift * scales, scales, offsets.T @ offsets
+    def _columns(self) -> list[Column]:
+        found = self._found
+        is_discrete = [False] * self.n_dim if found.discrete is None else found.discrete.tolist()
+        return [
+            Column(found.points[:, axis], self._weights, period, is_discrete[axis])
+            for axis, period in enumerate(found.periods_by_column())
+        ]
+
+    @cached_property
+    def _modes(self) -> list[Mode]:
+        return modes_of(self._found)
 
     def _resampled_rows(self, n: Count | None, rng: RngLike) -> NDArray[np.intp]:
         """Systematic resampling, which repeats draws less than independent picks would."""
         edges, generator = np.cumsum(self._weights), np.random.default_rng(rng)
-        size = round(self.n_eff) if n is None else as_count("n", n, least=0, most=2**40)
+        # Choosing a draw takes the room of three more numbers.
+        size = round(self.n_eff) if n is None else as_n_draws(n, self.n_dim + 3)
         positions = (np.arange(size) + generator.random()) * (edges[-1] / max(size, 1))
         rows = np.minimum(np.searchsorted(edges, positions, side="right"), len(edges) - 1)
         return generator.permutation(rows)
