@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from .._basics.extras import import_extra
+from .._basics.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
 MINUS = "\N{MINUS SIGN}"
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def matplotlib(module: str) -> Any:
@@ -42,19 +44,48 @@ class Units:
     def shown(self, x: float) -> float:
         return (x - self.origin) / self.unit
 
-    def label(self, name: str) -> str:
-        if self.origin:
-            name = f"{name} {MINUS if self.origin > 0 else '+'} {abs(self.origin):.15g}"
-        if self.unit != 1:
-            name = f"({name}) / {self.unit:.0e}" if self.origin else f"{name} / {self.unit:.0e}"
-        return name
+    def label(self, name: str, width: float = math.inf) -> str:
+        """The units go on a line of their own if the last would otherwise pass `width`."""
+        shift = f" {MINUS if self.origin > 0 else '+'} {abs(self.origin):.15g}" * bool(self.origin)
+        units = shift + f" / {self.unit:.0e}" * (self.unit != 1)
+        if self.origin and self.unit != 1:
+            name, units = f"({name}", f"{shift}) / {self.unit:.0e}"
+        if units and len(name.rpartition("\n")[2] + units) > width:
+            return f"{name}\n{units.lstrip()}"
+        return name + units
 
 
-def set_ticks(axis: "Axis", low: float, high: float, n_steps: int, *, inset: float = 0) -> None:
+def set_ticks(
+    axis: "Axis", low: float, high: float, n_steps: int, *, inset: float = 0, whole: bool = False
+) -> None:
     """Round ticks in the units of this view. Those within `inset` of an end get no text."""
     ticker = matplotlib("ticker")
-    axis.set_major_locator(ticker.MaxNLocator(n_steps, steps=[1, 2, 2.5, 5, 10]))
+    margin = inset * (high - low)
+    for n in range(n_steps, 2 * n_steps):
+        locator = ticker.MaxNLocator(n, steps=[1, 2, 2.5, 5, 10], integer=whole)
+        if sum(low + margin <= x <= high - margin for x in locator.tick_values(low, high)) > 2:
+            break
+    axis.set_major_locator(locator)
     axis.set_major_formatter(ticker.FuncFormatter(TickText(axis, Units.for_view(low, high), inset)))
+
+
+def set_log_ticks(axis: "Axis", low: float, high: float, *, inset: float) -> None:
+    """A few powers of ten, or with less than two decades, round numbers between them too."""
+    ticker, (start, end) = matplotlib("ticker"), (math.log10(low), math.log10(high))
+    start, end = start + inset * (end - start), end - inset * (end - start)
+    if end - start >= 2:
+        powers = ticker.MaxNLocator(4, steps=[1, 2, 3, 5, 10], integer=True).tick_values(start, end)
+        ticks = {10.0**k: f"$10^{{{round(k)}}}$" for k in powers if start <= k <= end}
+    else:
+        if end - start >= 0.7:
+            values = [
+                m * 10.0**k for k in range(math.floor(start), int(end) + 2) for m in (1, 2, 5)
+            ]
+        else:
+            values = ticker.MaxNLocator(3).tick_values(low, high)
+        ticks = {x: f"{x:.12g}" for x in values if 10**start <= x <= 10**end}
+    axis.set_ticks(list(ticks), list(ticks.values()))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 @dataclass(frozen=True)
@@ -75,7 +106,6 @@ class TickText:
         return f"{self.units.shown(x):z.{decimals}f}".replace("-", MINUS)
 
 
-def set_label(axis: "Axis", name: str, low: float, high: float, *, is_plain: bool = True) -> None:
-    """A plain name stays text, whatever dollar signs or backslashes it holds."""
-    as_text = {"parse_math": False, "usetex": False} if is_plain else {}
-    axis.set_label_text(Units.for_view(low, high).label(name), **as_text)  # type: ignore[arg-type]
+def set_label(axis: "Axis", name: str, low: float, high: float) -> None:
+    """The name stays text, whatever dollar signs or backslashes it holds."""
+    axis.set_label_text(Units.for_view(low, high).label(printable(name)), **AS_TEXT)

@@ -9,6 +9,7 @@ from .._basics.typing import Floats
 from .._partition.approximation import Approximation
 from ._canvas import axes_or_new, matplotlib, set_label, set_ticks
 from ._marginals import ExactMarginals, level_enclosing
+from ._scales import Bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ def cells(approx: Approximation, *, ax: "Axes | None" = None, colorbar: bool = T
 
 
 def draw_intervals(ax: "Axes", approx: Approximation) -> None:
-    x, density = ExactMarginals(approx).outline(0, approx.bounds[0])
+    x, density = ExactMarginals(approx).outline(0, Bins(approx.bounds[0]))
     density = np.nan_to_num(density)  # with no mass there is nothing to normalise
     ax.fill_between(x, density, color="C0", alpha=0.2, linewidth=0)
     ax.plot(x, density, color="C0", linewidth=1.2, snap=False)

@@ -1,46 +1,64 @@
 """The one-axis and two-axis marginals of either kind of result, in the form that is drawn."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from .._basics.typing import Floats
-from .._inference.results.posterior import Posterior
+from .._inference.results.by_mode import Mode
+from .._inference.results.columns import Column
 from .._partition.approximation import Approximation
+from ._scales import LEVELS, N_BINS, Bins, least_gap
+from ._smoothing import smoothed
 
-N_BINS = 96
-KERNEL_WIDTHS = (0.5, 1, 1.5, 2.2, 3, 4)  # for smoothing draws: standard deviations, in bins
 CHUNK_CELLS = 4096
 MANY_CELLS = 100_000
 INVISIBLE = 1e-6  # a share of the mass that may be spread evenly where there are many cells
+MOST_REPEATS = 20  # of a draw; a value that recurs more often is a spike of the density
+MOST_BARS = 40
+SLOTS_FOR_BARS = 100  # across the range; values that lie closer would get bars too thin to see
 
 
 class ExactMarginals:
     def __init__(self, approximation: Approximation) -> None:
         self.approximation = approximation
-        self.support = approximation.bounds
 
-    def outline(self, axis: int, view: Floats) -> tuple[Floats, Floats]:
-        """The density along an axis, as the corners of a line."""
-        marginal = self.approximation.marginal(axis)
+    def quantiles(self, axis: int) -> Floats:
+        return self.approximation._distributions[axis].quantile(LEVELS)
+
+    def extent(self, axis: int) -> Floats:
+        return np.asarray(self.approximation.bounds[axis])
+
+    def bins(self, axis: int, view: Floats, is_log: bool) -> Bins:
+        return Bins(view, is_log)
+
+    def outline(self, axis: int, bins: Bins) -> tuple[Floats, Floats]:
+        """The density along an axis, as the corners of a line. On a log axis it is per decade."""
+        marginal, view = self.approximation.marginal(axis), bins.view
         cells = marginal.cells()
-        is_seen = (cells.upper[:, 0] > view[0]) & (cells.lower[:, 0] < view[1])
-        faces = np.hstack([cells.lower, cells.upper])[is_seen].ravel()
-        density = np.exp(cells.log_density[is_seen] - marginal.log_z)
-        return np.clip(faces, *view), density.repeat(2)
+        faces = np.append(cells.lower, cells.upper[-1]).clip(*view)
+        faces = np.unique(np.append(faces, bins.edges) if bins.is_log else faces)
+        x = faces.repeat(2)[1:-1]
+        density = np.exp(marginal.log_density(faces[:-1]) - marginal.log_z).repeat(2)
+        return x, density * x * math.log(10) if bins.is_log else density
 
-    def binned(self, axes: list[int], edges: list[Floats]) -> tuple[Floats, Floats]:
+    def binned(self, axes: Sequence[int], bins: Sequence[Bins]) -> tuple[Floats, Floats]:
         """For each bin of a grid, the height to draw and the probability. Here they are one."""
         marginal = self.approximation.marginal(axes)
         if marginal.n_cells > MANY_CELLS:
             marginal = marginal.prune(INVISIBLE)
         cells = marginal.cells()
-        probability = np.exp(cells.log_mass - marginal.log_z)
+        has_mass = cells.log_mass > -math.inf
+        lower, upper = cells.lower[has_mass], cells.upper[has_mass]
+        probability = np.exp(cells.log_mass[has_mass] - marginal.log_z)
         masses = np.zeros((N_BINS, N_BINS))
-        for start in range(0, marginal.n_cells, CHUNK_CELLS):
+        for start in range(0, len(lower), CHUNK_CELLS):
             rows = slice(start, start + CHUNK_CELLS)
             across, up = (
-                shares_by_bin(cells.lower[rows, side], cells.upper[rows, side], edges[side])
+                shares_by_bin(lower[rows, side], upper[rows, side], bins[side].edges)
                 for side in range(2)
             )
             masses += (across * probability[rows, None]).T @ up
@@ -53,66 +71,78 @@ def shares_by_bin(lower: Floats, upper: Floats, edges: Floats) -> Floats:
 
 
 class SmoothedDraws:
-    def __init__(self, posterior: Posterior) -> None:
-        weights = posterior._weights
-        self.points, self.weights = posterior.points[weights > 0], weights[weights > 0]
-        self.support = np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
+    """Each panel shows the draws that are finite on its axes."""
 
-    def outline(self, axis: int, view: Floats) -> tuple[Floats, Floats]:
-        edges = np.linspace(view[0], view[1], N_BINS + 1)
-        density = self.binned([axis], [edges])[0] * (N_BINS / (view[1] - view[0]))
-        return nodes_of(edges), np.pad(density, 1, mode="edge")
+    def __init__(self, columns: Mapping[int, Column], atoms: Mapping[int, Floats | None]) -> None:
+        self.columns, self.atoms = columns, atoms
+        self.repeats = {axis: repeats_in(column) for axis, column in columns.items()}
 
-    def binned(self, axes: list[int], edges: list[Floats]) -> tuple[Floats, Floats]:
-        low, high = np.array([side[[0, -1]] for side in edges]).T
-        in_bins = (self.points[:, axes] - low) / (high - low) * N_BINS
-        is_seen = ((in_bins >= 0) & (in_bins <= N_BINS)).all(axis=1)
-        in_bins, weights = in_bins[is_seen], self.weights[is_seen]
-        grid = [np.arange(N_BINS + 1)] * len(axes)
-        masses = np.histogramdd(in_bins, grid, weights=weights)[0]
-        if not is_seen.any():
+    @classmethod
+    def of(cls, columns: Mapping[int, Column]) -> Self:
+        """Discrete values get bars if they are few. Otherwise each is spread over its step."""
+        spread, atoms = dict(columns), dict[int, Floats | None].fromkeys(columns)
+        for axis, column in columns.items():
+            values = column.finite(column.values)[0]
+            distinct = np.unique(values)
+            # A transform cannot declare that it rounds, but then its values repeat.
+            is_repeating = 20 * len(distinct) < len(values) and len(distinct) <= MOST_BARS
+            if column.is_discrete or is_repeating:
+                gap = least_gap(distinct)
+                if len(distinct) <= MOST_BARS and np.ptp(distinct) <= SLOTS_FOR_BARS * gap:
+                    atoms[axis] = distinct
+                else:
+                    shifts = np.random.default_rng(axis).uniform(-0.5, 0.5, len(column.values))
+                    spread[axis] = Column(column.values + gap * shifts, column.weights)
+        return cls(spread, atoms)
+
+    def within(self, modes: Sequence[Mode]) -> Self:
+        rows = np.concatenate([mode.rows for mode in modes])
+        weights = next(iter(self.columns.values())).weights[rows]
+        weights = weights / weights.sum()
+        columns = {
+            axis: replace(column, values=column.values[rows], weights=weights)
+            for axis, column in self.columns.items()
+        }
+        return type(self)(columns, self.atoms)
+
+    def quantiles(self, axis: int) -> Floats:
+        column = self.columns[axis]
+        return Column(*column.finite(column.values)).quantile(LEVELS)
+
+    def extent(self, axis: int) -> Floats:
+        column = self.columns[axis]
+        values = column.finite(column.values)[0]
+        return np.array([values.min(initial=math.inf), values.max(initial=-math.inf)])
+
+    def bins(self, axis: int, view: Floats, is_log: bool) -> Bins:
+        return Bins(view, is_log, None if is_log else self.atoms[axis])
+
+    def outline(self, axis: int, bins: Bins) -> tuple[Floats, Floats]:
+        return bins.drawn(self.binned([axis], [bins])[0] / bins.width)
+
+    def binned(self, axes: Sequence[int], bins: Sequence[Bins]) -> tuple[Floats, Floats]:
+        values, sizes = [self.columns[axis].values for axis in axes], [len(each) for each in bins]
+        weights = self.columns[axes[0]].weights * np.isfinite(values).all(axis=0)
+        positions = np.array([each.positions(v) for each, v in zip(bins, values, strict=True)])
+        is_seen = (weights > 0) & ((positions >= 0) & (sizes >= positions.T).T).all(axis=0)
+        positions, weights = positions[:, is_seen], weights[is_seen] / weights.sum()
+        indices = np.ravel_multi_index(tuple(positions.astype(np.intp)), sizes, mode="clip")
+        masses = np.bincount(indices, weights, math.prod(sizes)).reshape(sizes).astype(np.float64)
+        smooth_sides = [side for side, each in enumerate(bins) if each.atoms is None]
+        if not (is_seen.any() and smooth_sides):
             return masses, masses
-        squared_weights, shape = float(weights @ weights), np.ones((1, 1))
-        if len(axes) == 2:
-            # Each axis's own width and the draws' correlation, so as not to widen a thin ridge.
-            widths = [smoothed(masses.sum(1 - side), shape, squared_weights)[0] for side in (0, 1)]
-            cov = np.cov(in_bins.T, aweights=weights, bias=True) + np.eye(2) / 12
-            scales = widths / np.sqrt(cov.diagonal()) / max(widths)
-            shape = cov * np.outer(scales, scales)
-        return smoothed(masses, shape, squared_weights)[1], masses
+        repeats = min(self.repeats[axes[side]] for side in smooth_sides)
+        return smoothed(masses, smooth_sides, positions, weights, repeats), masses
 
 
-def smoothed(masses: Floats, shape: Floats, squared_weights: float) -> tuple[float, Floats]:
-    """The kernel width that least-squares cross-validation prefers, and the histogram under it."""
-    from scipy.ndimage import convolve  # slow to import
-
-    candidates = []
-    for width in KERNEL_WIDTHS:
-        kernel = normal_kernel(width**2 * shape + 0.1 * np.eye(len(shape)), math.ceil(3 * width))
-        # The view ends where the draws do, so reflection keeps the height at a prior's edge.
-        smooth = convolve(masses, kernel, mode="reflect")
-        left_out_fit = (smooth * masses).sum() - kernel.max() * squared_weights
-        candidates.append(((smooth * smooth).sum() - 2 * left_out_fit, width, smooth))
-    return min(candidates)[1:]
+Marginals: TypeAlias = ExactMarginals | SmoothedDraws
 
 
-def normal_kernel(cov: Floats, reach: int) -> Floats:
-    offsets = np.moveaxis(np.indices([2 * reach + 1] * len(cov)) - reach, 0, -1)
-    kernel = np.exp(-0.5 * (offsets @ np.linalg.inv(cov) * offsets).sum(axis=-1))
-    return np.asarray(kernel / kernel.sum())
-
-
-def nodes_of(edges: Floats) -> Floats:
-    """The bins' centres and the two ends, so that a drawing reaches the edge of its view."""
-    return np.concatenate([edges[:1], edges[:-1] + np.diff(edges) / 2, edges[-1:]])
-
-
-def marginals_of(result: object) -> ExactMarginals | SmoothedDraws:
-    if isinstance(result, Approximation):
-        return ExactMarginals(result)
-    if isinstance(result, Posterior):
-        return SmoothedDraws(result)
-    raise TypeError(f"expected an Approximation or a Posterior, but got {type(result).__name__}")
+def repeats_in(column: Column) -> float:
+    """How often a typical draw occurs, as after resampling. Twins would pass for fine structure."""
+    values, weights = column.finite(column.values)
+    merged = np.bincount(np.unique(values, return_inverse=True)[1], weights)
+    return min(float(merged @ merged / (weights @ weights)), MOST_REPEATS) if len(values) else 1.0
 
 
 def level_enclosing(heights: Floats, masses: Floats, probability: float) -> float:
