@@ -146,7 +146,9 @@ def scale_of(
 
     views = {each: view_of(q, each.marginals.extent(axis), is_log) for each, q in quantiles.items()}
     limits = hull(views.values())
-    if limits[0] == limits[1]:
+    if limits[0] == limits[1] and is_log:
+        limits = limits * [0.5, 2]
+    elif limits[0] == limits[1]:
         limits = hull(each.marginals.extent(axis) for each in layers)
     if atoms and not is_log:
         limits = around_bars(limits, atoms)

@@ -33,7 +33,9 @@ def view_of(quantiles: Floats, extent: Floats, is_log: bool) -> Floats:
     is_seen[ALWAYS_SEEN:-ALWAYS_SEEN] = True
     seen = np.flatnonzero(is_seen)
     view = widened(quantiles[[seen[0], seen[-1] + 1]], VIEW_MARGIN, is_log).clip(*extent)
-    return view if view[0] < view[1] else extent
+    if view[0] < view[1]:
+        return view
+    return np.maximum(extent, quantiles[0] / 10) if is_log else extent
 
 
 def widened(view: Floats, margin: float, is_log: bool) -> Floats:
