@@ -85,8 +85,13 @@ class Chart:
         flat = sides * (ndtr(sides * ends) - ndtr(sides * starts))
         return self.wrapped(np.where(self.is_open, OPEN_SLOPE * (ends - starts), flat))
 
+    def log_warped_prior(self, scores: Floats) -> Floats:
+        """What the value of a site adds to the log likelihood."""
+        beyond = np.square(scores) - np.where(self.is_open, 0, KNEE_SCORE**2)
+        return np.asarray(np.maximum(beyond, 0) @ np.full(len(self.is_open), -0.5))
+
     def to_warp(self, scores: Floats) -> tuple[Floats, Floats]:
-        """The coordinates that sites have, and the log prior density in them."""
+        """The coordinates that sites have, and `log_warped_prior`."""
         coordinates, log_prior = Points(scores.T).warped(self.warp)
         return coordinates.T, log_prior
 

@@ -32,6 +32,7 @@ class Modes(Stored):
     n_spent: int = 0  # by all of the search
     is_provisional: bool = False  # no climb has ended, and the one site is the best point so far
     floor: float = math.nan  # a log likelihood that much of the prior shares
+    jitter: float = 0.0  # the standard deviation of the values' noise, at the last top
 
     @classmethod
     def none(cls, chart: Chart) -> Self:
@@ -87,7 +88,7 @@ class Atlas:
 
     @cached_property
     def log_likelihoods(self) -> Floats:
-        return self.sites.values - self.chart.to_warp(self.scores)[1]
+        return self.sites.values - self.chart.log_warped_prior(self.scores)
 
     @cached_property
     def heights(self) -> Floats:

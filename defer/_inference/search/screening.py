@@ -1,4 +1,6 @@
-"""Telling, for a few evaluations, that a point is on the slopes of a known mode."""
+"""Telling, from a few points on the line to a known mode, that a point is on its slopes."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,46 +9,70 @@ from ..._basics.typing import Floats
 from .modes import Atlas
 from .probe import Asking, Probe
 
-FRACTIONS = np.array([0.03, 0.12, 0.28, 0.48, 0.72])  # of the way to the mode
+FRACTIONS = np.array([0.02, 0.15, 0.35, 0.6])  # of the way to the mode
 N_TARGETS = 3
 # Lesser differences of height may be jitter, and do not part modes.
 LEAST_DIP = 0.5
+# Relative changes in the power of the distance by which the density falls, that a smooth slope
+# shows: at the start, from what the rest of the line predicts; and within the rest.
+KINK_AT_START, KINK_ON_THE_WAY = 0.1, 0.6
 
 
-def owners(
+class Lines(NamedTuple):
+    """By line: its start, the points on the way, and the mode."""
+
+    fractions: Floats
+    heights: Floats
+    densities: Floats  # of the posterior, in the coordinates of sites
+
+    def are_barred(self) -> NDArray[np.bool_]:
+        """By a valley, or by a peak above the mode."""
+        heights = self.heights
+        before = np.maximum.accumulate(heights, axis=1)
+        after = np.maximum.accumulate(heights[:, ::-1], axis=1)[:, ::-1]
+        margins = LEAST_DIP + 1e-12 * np.abs(before)
+        has_valley = (heights < np.minimum(before, after) - margins).any(axis=1)
+        has_peak = before[:, -1] > heights[:, -1] + 2 * margins[:, -1]
+        return np.asarray(has_valley | has_peak | (heights[:, 0] > heights[:, -1] + margins[:, -1]))
+
+    def are_kinked(self, jitter: float) -> NDArray[np.bool_]:
+        """Whether the slope at the start is not that of the mode.
+
+        In many dimensions, nine lines in ten that leave a small basin only ever rise.
+        """
+        falls = np.clip(self.densities[:, -1:] - self.densities[:, :-1], 0, 1e300) + 1
+        spans = -np.diff(np.log1p(-self.fractions))
+        powers = -np.diff(np.log(falls)) / spans
+        middles = (self.fractions[:, 1:] + self.fractions[:, :-1]) / 2
+        trends, sizes = powers[:, -2] - powers[:, -1], np.abs(powers[:, -2])
+        reaches = (middles[:, -2] - middles[:, 0]) / (middles[:, -1] - middles[:, -2])
+        misses = np.abs(powers[:, 0] - powers[:, -2] - trends * reaches)
+        noise = (0.02 + 5 * jitter) / (falls[:, 0] * spans[:, 0])
+        is_kinked = misses > KINK_AT_START * sizes + 0.5 * np.abs(trends) + noise
+        return np.asarray(is_kinked | (np.abs(trends) > KINK_ON_THE_WAY * sizes + noise))
+
+
+def lines_to(
+    modes: NDArray[np.intp],
     scores: Floats,
     values: Floats,
-    targets: NDArray[np.intp],
     atlas: Atlas,
     probe: Probe,
     floor: float,
-) -> Asking[NDArray[np.intp]]:
-    """By point, the first of its row of `targets` with no valley or peak on the way; or -1.
-
-    The first targets must be affordable. The later ones are tried if they are.
-    """
-    chart, found = probe.chart, np.full(len(scores), -1)
-    heights = values + chart.log_prior(scores)
-    for column in targets.T:
-        rows = np.flatnonzero(found < 0)[: probe.n_left // len(FRACTIONS)]
-        modes = column[rows]
-        fractions = FRACTIONS * probe.about_one(len(rows), 1)
-        paths = chart.offsets(scores[rows], atlas.scores[modes])
-        points, _ = chart.moved(scores[rows], fractions[:, :, None] * paths[:, None])
-        between = yield from probe.values(points)
-        between = np.where((between == floor) & (values[rows, None] != floor), -np.inf, between)
-        line = np.column_stack(
-            [heights[rows], between + chart.log_prior(points), atlas.heights[modes]]
-        )
-        before = np.maximum.accumulate(line, axis=1)
-        after = np.maximum.accumulate(line[:, ::-1], axis=1)[:, ::-1]
-        margins = LEAST_DIP + 1e-12 * np.abs(before)
-        is_barred = (line < np.minimum(before, after) - margins).any(axis=1)
-        is_barred |= before[:, -1] > np.maximum(line[:, 0], line[:, -1]) + 2 * margins[:, -1]
-        found[rows[~is_barred]] = modes[~is_barred]
-    return found
+) -> Asking[Lines]:
+    """From each point to its mode. To a point that is not on it, the value `floor` is a valley."""
+    chart, n = probe.chart, len(scores)
+    fractions = FRACTIONS * probe.about_one(n, 1)
+    paths = chart.offsets(scores, atlas.scores[modes])
+    points, _ = chart.moved(scores, fractions[:, :, None] * paths[:, None])
+    between = yield from probe.values(points)
+    between = np.where((between == floor) & (values[:, None] != floor), -np.inf, between)
+    points = np.concatenate([scores[:, None], points, atlas.scores[modes, None]], axis=1)
+    line = np.column_stack([values, between, atlas.log_likelihoods[modes]])
+    fractions = np.column_stack([np.zeros(n), fractions])
+    return Lines(fractions, line + chart.log_prior(points), line + chart.log_warped_prior(points))
 
 
 def nearest(scores: Floats, atlas: Atlas) -> NDArray[np.intp]:
-    """Targets for `owners`."""
+    """By point, the modes to try, in order."""
     return np.argsort(atlas.square_distances(scores), axis=0)[:N_TARGETS].T

@@ -11,7 +11,7 @@ from ..steps.protocol import Context
 from .climbers import Climbers, n_pairs, stride, stride_cost, wants_hessian
 from .modes import Atlas, Modes, log_masses, site_of
 from .probe import Asking, Probe, together
-from .screening import FRACTIONS, LEAST_DIP, nearest, owners
+from .screening import FRACTIONS, LEAST_DIP, lines_to, nearest
 from .widths import Top, measured
 
 USUAL_STRIDES = 8
@@ -30,9 +30,14 @@ class Search:
         self._n_spent_before = modes.n_spent
         if modes.is_provisional:
             modes = replace(Modes.none(self.chart), climbers=modes.climbers, floor=modes.floor)
-        self.climbers, self.floor = modes.climbers, modes.floor
+        self.climbers, self.floor, self.jitter = modes.climbers, modes.floor, modes.jitter
         self.n_found = 0  # modes that this turn has added or refined
         self._keep(modes)
+
+    @property
+    def n_at_first(self) -> int:
+        """The fewest climbs that keep the workers busy."""
+        return max(self.probe.batch_size // stride_cost(self.probe.n_dim), 1)
 
     @property
     def n_at_once(self) -> int:
@@ -43,16 +48,21 @@ class Search:
     def screen(
         self, scores: Floats, values: Floats, targets: NDArray[np.intp] | None = None
     ) -> Asking[NDArray[np.bool_]]:
-        """Which of the points may lie outside the basins of the known modes."""
+        """Which of the points may lie outside the basins of the known modes.
+
+        Points come with `targets`, the modes to try, if they are random and may be anywhere in a
+        basin. Others are taken to be near a top, where a valley is the sign of a new mode.
+        """
         is_strange = ~self._is_within(scores, values)
-        if len(self.atlas) and is_strange.any():
-            rows = np.flatnonzero(is_strange)
-            aims = nearest(scores[rows], self.atlas) if targets is None else targets[rows]
-            found = yield from owners(
-                scores[rows], values[rows], aims, self.atlas, self.probe, self.floor
-            )
-            heights = values[rows] + self.chart.log_prior(scores[rows])
-            is_strange[rows] = (found < 0) | (heights > self.atlas.heights[found] + LEAST_DIP)
+        for column in (nearest(scores, self.atlas) if targets is None else targets).T:
+            rows = np.flatnonzero(is_strange)[: self.probe.n_left // len(FRACTIONS)]
+            if len(rows):
+                lines = yield from lines_to(
+                    column[rows], scores[rows], values[rows], self.atlas, self.probe, self.floor
+                )
+                is_strange[rows] = lines.are_barred()
+                if targets is not None:
+                    is_strange[rows] |= lines.are_kinked(self.jitter)
         return is_strange
 
     def start(self, scores: Floats, values: Floats, scales: Floats | None = None) -> None:
@@ -81,7 +91,13 @@ class Search:
         return n > 0
 
     def close(self) -> None:
-        modes = replace(self.modes, climbers=self.climbers, floor=self.floor, n_spent=self._n_spent)
+        modes = replace(
+            self.modes,
+            climbers=self.climbers,
+            floor=self.floor,
+            jitter=self.jitter,
+            n_spent=self._n_spent,
+        )
         if len(self.climbers) and not len(modes.sites):
             best = self.climbers.take(np.argsort(self.climbers.values)[-1:])
             site = site_of(Top(best.scores[0], best.values[0], best.scales[0]), self.chart)
@@ -127,6 +143,7 @@ class Search:
         ends = self.climbers.take(rows)
         self.climbers = self.climbers.take(~np.isin(np.arange(len(self.climbers)), rows))
         ends = ends.take((yield from self.screen(ends.scores, ends.values)))
+        self.jitter = float(np.median(ends.jitters)) if len(ends) else self.jitter
         tops = [Top(*each) for each in zip(ends.scores, ends.values, ends.scales, strict=True)]
         tops = yield from together(
             [measured(top, unit, probe) for top, unit in zip(tops, ends.units, strict=True)]

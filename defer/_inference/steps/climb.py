@@ -7,7 +7,6 @@ import numpy as np
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..proposals.modes import Sites
-from ..search.climbers import stride_cost
 from ..search.modes import Modes
 from ..search.probe import Asking
 from ..search.screening import FRACTIONS, N_TARGETS
@@ -37,10 +36,11 @@ def turn(context: Context, n_allowed: int) -> Turn:
     search, starts = Search(context, n_allowed), context.recall(Starts)
     waiting = search.modes.sites.take(slice(0)) if starts is None else starts.sites
     probe, n_started = search.probe, len(search.climbers)
-    n_first = max(context.batch_size // stride_cost(context.n_dim), 1)
     while True:
         # The first modes spare most of the other climbs, so the waves start small.
-        wave = n_first + 2 * (max(n_started - len(search.climbers), 0) + len(search.atlas))
+        wave = search.n_at_first + 2 * (
+            max(n_started - len(search.climbers), 0) + len(search.atlas)
+        )
         n_free = min(wave, search.n_at_once) - len(search.climbers)
         n = min(n_free * (4 if len(search.atlas) else 1), len(waiting))
         n = min(n, probe.n_left // (1 + N_TARGETS * len(FRACTIONS)))

@@ -1,0 +1,151 @@
+"""The search for peaks that have no slopes, as along a period, an epoch or a frequency.
+
+The other parameters of the best modes are already about right. So each axis is swept through them.
+An axis with many peaks is rough: it is redrawn from the prior again and again, with the block of
+axes that goes with it, and the best draws are climbed. Each new best mode starts this afresh, so
+that one signal is found on top of another.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from ..search.modes import Modes, log_masses
+from ..search.probe import Asking
+from ..search.screening import LEAST_DIP
+from ..search.search import LOG_MASS_THAT_MATTERS, Search
+from ..search.sweeps import N_PAIRS, N_POINTS, block_of, sweep
+from .protocol import Context, Turn
+
+STAGE = "explore"
+# A rough axis has this many peaks. They are low where the signal's amplitude is still near zero.
+ROUGH_PEAKS, LEAST_RIPPLE = 5, 1e-4
+LOG_MASS_OF_NEW_BEST = 2  # over the last mode that was swept along every axis
+MAX_FRUITLESS = 4  # sweeps in a row through lesser modes
+N_SURE_PEAKS, MAX_PEAKS, LOG_DEPTH = 2, 8, 10  # of a sweep: the others are climbed if this high
+N_DRAWS, N_CLIMBS, N_BASES = 2500, 4, 16  # in a round of redrawing
+MAX_PEAK_WIDTH = 0.01  # of a rough axis
+
+
+@dataclass(frozen=True, eq=False)
+class Axes(Stored):
+    swept: NDArray[np.int64]  # indices of modes
+    log_mass: float  # of the last that was swept along every axis
+    is_due: NDArray[np.bool_]  # by axis, whether that sweep has yet to cover it
+    has_peaks: NDArray[np.bool_]
+    blocks: NDArray[np.bool_]  # (D, D): for each rough axis, the axes to redraw with it
+    n_fruitless: int = 0
+
+    @property
+    def rough(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.blocks.diagonal())
+
+
+def has_work(context: Context) -> bool:
+    modes, note = context.recall(Modes), _note(context)
+    if modes is None or modes.is_provisional or not len(modes.sites):
+        return False
+    return len(note.rough) > 0 or _next_sweep(modes, note) is not None
+
+
+def turn(context: Context, n_allowed: int) -> Turn:
+    search, note = Search(context, n_allowed), _note(context)
+    probe = search.probe
+    while (yield from search.finish()) and len(search.modes.sites):
+        n_left = probe.n_left
+        if due := _next_sweep(search.modes, note):
+            note = yield from _sweep(search, *due)
+        elif len(note.rough) and probe.n_left >= n_allowed // 4:
+            yield from _redraw(search, note)
+        if probe.n_left == n_left:
+            break
+    context.keep(note)
+    search.close()
+
+
+def _note(context: Context) -> Axes:
+    no, blocks = np.zeros(context.n_dim, bool), np.zeros((context.n_dim,) * 2, bool)
+    return context.recall(Axes) or Axes(np.empty(0, np.int64), -np.inf, no, no, blocks)
+
+
+def _next_sweep(modes: Modes, note: Axes) -> tuple[int, Axes] | None:
+    """The mode to sweep through, and the note with the axes that are due."""
+    masses = log_masses(modes.sites)
+    if masses.max() > note.log_mass + LOG_MASS_OF_NEW_BEST:
+        mode, is_due = int(masses.argmax()), np.ones_like(note.is_due)
+        note = replace(note, log_mass=float(masses.max()), n_fruitless=0)
+    elif note.is_due.any():
+        return int(note.swept[-1]), note
+    else:
+        least = masses.max() + LOG_MASS_THAT_MATTERS
+        masses[note.swept] = -np.inf
+        mode, is_due = int(masses.argmax()), note.has_peaks
+        if masses[mode] < least or note.n_fruitless >= MAX_FRUITLESS or not is_due.any():
+            return None
+        note = replace(note, n_fruitless=note.n_fruitless + 1)
+    return mode, replace(note, swept=np.append(note.swept, mode), is_due=is_due)
+
+
+def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
+    probe, n_dim = search.probe, search.probe.n_dim
+    centre, value = search.atlas.scores[mode], search.atlas.log_likelihoods[mode]
+    axes = np.flatnonzero(note.is_due)[: probe.n_left // N_POINTS]
+    if not len(axes):
+        return note
+    peaks = yield from sweep(centre, value, axes, probe)
+    prominences = peaks.prominences - 6 * search.jitter
+    counts = np.bincount(peaks.axes[prominences > LEAST_RIPPLE], minlength=n_dim)
+    blocks, is_due = note.blocks.copy(), note.is_due & ~np.isin(np.arange(n_dim), axes)
+    is_best = log_masses(search.modes.sites)[mode] >= note.log_mass
+    for axis in np.flatnonzero((counts >= ROUGH_PEAKS) & (is_best | ~blocks.diagonal())):
+        if probe.n_left >= N_PAIRS * n_dim:
+            blocks[axis] = yield from block_of(centre, int(axis), probe)
+        else:
+            is_due[axis] = probe.n_allowed >= N_POINTS + N_PAIRS * n_dim and len(axes) > 1
+
+    rows = np.flatnonzero(prominences > LEAST_DIP)
+    has_peaks = note.has_peaks | np.isin(np.arange(n_dim), peaks.axes[rows])
+    n_high = np.count_nonzero(peaks.values[rows] > value - LOG_DEPTH - n_dim)
+    rows = rows[: np.clip(n_high, N_SURE_PEAKS, MAX_PEAKS)]
+    rows = rows[(yield from search.screen(peaks.scores[rows], peaks.values[rows]))]
+    n_sites, scales = len(search.modes.sites), search.atlas.scales[mode]
+    search.start(peaks.scores[rows], peaks.values[rows], np.tile(scales, (len(rows), 1, 1)))
+    yield from search.finish()
+    masses = log_masses(search.modes.sites)
+    is_fruitful = (masses[n_sites:] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any()
+    n_fruitless = 0 if is_fruitful else note.n_fruitless
+    return replace(note, is_due=is_due, has_peaks=has_peaks, blocks=blocks, n_fruitless=n_fruitless)
+
+
+def _redraw(search: Search, note: Axes) -> Asking[None]:
+    probe, rng = search.probe, search.probe.rng
+    n = min(max(N_DRAWS, probe.batch_size), (2 * probe.n_left + 2) // 3)
+    masses = log_masses(search.modes.sites)
+    heaviest = np.argsort(-masses, kind="stable")[:N_BASES]
+    chances = np.exp((masses[heaviest] - masses.max()) / 4)
+    bases = rng.choice(heaviest, n, p=chances / chances.sum())
+    is_redrawn = note.blocks[rng.choice(note.rough, n)]
+    scores = np.where(is_redrawn, rng.standard_normal(is_redrawn.shape), search.atlas.scores[bases])
+    values = yield from probe.values(scores)
+    rows = _new_peaks(scores, values, note.rough, search)
+    rows = rows[(yield from search.screen(scores[rows], values[rows]))]
+    rows = rows[: max(N_CLIMBS, search.n_at_first)]
+    search.start(scores[rows], values[rows], search.atlas.scales[bases[rows]])
+
+
+def _new_peaks(
+    scores: Floats, values: Floats, rough: NDArray[np.intp], search: Search
+) -> NDArray[np.intp]:
+    """The highest draws that stand apart on the rough axes, from the modes and from each other."""
+    order = np.argsort(-values, kind="stable")[: min(np.count_nonzero(values > -np.inf), 300)]
+    places, atlas = ndtr(scores[order][:, rough]), search.atlas
+    widths = np.minimum(4 * np.linalg.norm(atlas.scales[:, rough], axis=2), MAX_PEAK_WIDTH)
+    is_known = (np.abs(places[:, None] - ndtr(atlas.scores[:, rough])) < widths).all(axis=2)
+    is_near = (np.abs(places[:, None] - places) < np.median(widths, axis=0)).all(axis=2)
+    is_new = ~is_known.any(axis=1) & ~np.tril(is_near, -1).any(axis=1)
+    is_new[:1] = True  # A known peak may have other pieces.
+    return np.asarray(order[is_new][: 2 * max(N_CLIMBS, search.n_at_first)])

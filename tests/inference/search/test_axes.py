@@ -1,0 +1,82 @@
+"""Sweeps find the modes of separable problems, and redrawing finds peaks with no slopes."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+from defer._inference.search.modes import Modes, log_masses
+from defer._inference.search.probe import Probe
+from defer._inference.search.sweeps import prominences
+from defer._inference.steps import axes, climb
+from playing import new_context, play, take_turns
+from problems import make_problem
+from search_problems import transit_search
+
+
+def searched(log_density, n_dim, n_total, n_allowed=5000):
+    context = new_context(n_dim)
+    play(Probe(context, 20).prior_draws(20), context, log_density)
+    take_turns(climb, context, log_density, n_total)
+    take_turns(axes, context, log_density, n_total, n_allowed)
+    return context
+
+
+@given(st.lists(st.integers(0, 5), min_size=1, max_size=12))
+def test_prominences_match_a_walk(values):
+    def walk(start):
+        before = [i for i in range(start) if values[i] >= values[start]]
+        after = [i for i in range(start, len(values)) if values[i] > values[start]]
+        passes = [min(values[i : start + 1]) for i in before]
+        passes += [min(values[start : i + 1]) for i in after]
+        return values[start] - max(passes, default=min(values))
+
+    assert prominences(np.array(values, float)).tolist() == [walk(i) for i in range(len(values))]
+
+
+@pytest.mark.parametrize("jitter", [0, 0.1])
+def test_a_smooth_mode_costs_one_sweep(jitter):
+    noise = np.random.default_rng(0)
+
+    def log_density(u):
+        return -0.5 * np.square((u[:, 1:] - 0.4) / 0.02).sum(axis=1) + noise.normal(
+            0, jitter, len(u)
+        )
+
+    context = searched(log_density, 6, 20_000)
+    assert not axes.has_work(context)
+    assert context.ledger.n_rows < 2500
+
+
+@pytest.mark.parametrize("n_allowed", [200, 5000])
+def test_sweeps_find_every_mode_of_a_product(n_allowed):
+    context = searched(make_problem("loggamma8").log_density, 8, 20_000, n_allowed)
+    assert len({tuple(centre[:2] > 0) for centre in context.recall(Modes).sites.centres}) == 4
+    assert not axes.has_work(context)
+
+
+def test_a_transit_is_found_in_both_of_its_epochs():
+    problem = transit_search()
+    modes = searched(problem.log_density, 3, 15_000).recall(Modes)
+    assert special.logsumexp(log_masses(modes.sites)) == pytest.approx(problem.log_z, abs=0.3)
+
+
+def test_a_second_signal_is_found_on_top_of_the_first():
+    rng = np.random.default_rng(1)
+    times = np.sort(rng.uniform(0, 1, 60))
+
+    def wave(u):  # amplitude, frequency and phase
+        return 10 * u[:, :1] * np.sin(2 * np.pi * (300 * u[:, 1:2] * (times - 0.5) + u[:, 2:]))
+
+    observed = wave(np.array([[0.4, 0.3, 0.6], [0.15, 0.8, 0.4]])).sum(axis=0)
+    observed += rng.standard_normal(len(times))
+
+    def log_density(u):
+        return -0.5 * np.square(observed - wave(u[:, :3]) - wave(u[:, 3:])).sum(axis=1)
+
+    context = searched(log_density, 6, 20_000)
+    sites = context.recall(Modes).sites
+    frequencies = sites.centres[sites.values.argmax(), 1::3] + 0.5
+    assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
+    assert np.flatnonzero(context.recall(axes.Axes).blocks[1]).tolist() == [1, 2]
