@@ -16,14 +16,16 @@ FRAME = 0.015  # the share of a view, at each end, in which a peak is hard to se
 LEVELS = np.linspace(0.001, 0.999, 500)  # a view lies between two of these quantiles
 ALWAYS_SEEN = 7  # of LEVELS, counted from either end: the view holds the central 97%
 FAINT = 0.02  # a tail ends below this share of the density that three quarters of the mass exceed
+LOG_GAIN = 2.5  # an exponential gains 1.3 from a log axis, and three even decades gain 4
 N_ARCS = 24
 BAR_WIDTH = 0.8  # as a share of the least gap between discrete values
 
 
 def spans_decades(quantiles: Floats) -> bool:
-    """Whether a linear axis would squeeze half of these positive values into a tenth of it."""
-    low, median, high = np.interp([0.025, 0.5, 0.975], LEVELS, quantiles)
-    return bool(high > 50 * low and median - low < 0.1 * (high - low))
+    """Whether a log axis would spread a typical stretch of these positive values much wider."""
+    central = quantiles[ALWAYS_SEEN:-ALWAYS_SEEN]
+    logs = np.log(central)
+    return bool(np.ptp(central) > LOG_GAIN * np.exp(logs.mean()) * np.ptp(logs) > 0)
 
 
 def view_of(quantiles: Floats, extent: Floats, is_log: bool) -> Floats:

@@ -104,6 +104,8 @@ def test_a_heavy_tail_leaves_room_for_the_peak_but_a_far_lump_stays_in_view():
         (stats.uniform(), "linear"),
         (stats.expon(), "linear"),
         (stats.cauchy(), "linear"),
+        (stats.beta(0.5, 0.4), "linear"),
+        (stats.norm(1e9, 1e-5), "linear"),
     ],
 )
 def test_a_parameter_that_spans_decades_gets_a_log_axis(law, scale):
