@@ -1,7 +1,6 @@
 """Single runs of `infer` for its study: whole, with a part taken out, and on real problems."""
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Callable
 from time import perf_counter
@@ -13,8 +12,8 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference import climbing, engine, measuring, patchwork, stages, surrogate
-from defer._inference.proposals import adapting, sobol, symmetry
+from defer._inference.proposals import adapting
+from defer._inference.steps import explore, mirror
 from harder_problems import HARDER, make_harder_problem
 from problems import Problem, make_problem
 from quadrature import Array
@@ -30,33 +29,16 @@ MODES: dict[str, tuple[Callable[[Array], Array], int]] = {
 }
 
 
-def _pseudorandom(n: int, n_dim: int, rng: np.random.Generator) -> Array:
-    return rng.uniform(2**-53, 1, (n, n_dim))
-
-
-def _pseudorandom_read(self: sobol.SobolSequences, start: int, n: int) -> Array:
-    rng = np.random.default_rng([self.seed, start])
-    return _pseudorandom(n * len(self._engines), self._engines[0].d, rng)
-
-
-def _scout_once(self: stages.State, n_evals: int, pass_end: int) -> stages.State:
-    return dataclasses.replace(self, pass_end=pass_end, stage_end=1)
+def _never(*_: Any) -> bool:
+    return False
 
 
 # What to replace so that one part of the method is left out.
 ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "nothing": [],
-    "partition": [(stages.State, "in_new_pass", _scout_once)],
-    "climbing": [(climbing.Climb, "is_finished", True)],
+    "partition": [(explore, "has_work", _never)],
     "annealing": [(adapting, "next_beta", lambda *_: 1.0)],
-    "bends": [(adapting, "bent_normal", lambda *_: None)],
-    "symmetries": [(symmetry.SymmetrySearch, "start", lambda *_: None)],
-    "patches and surrogate": [(patchwork, "MAX_PATCH_DIM", 0), (surrogate, "MAX_TERMS", 0)],
-    "Sobol points": [
-        (engine, "shifted_sobol", _pseudorandom),
-        (sobol.SobolSequences, "read", _pseudorandom_read),
-    ],
-    "control variates": [(measuring, "LARGEST_CORRECTION", 0)],
+    "symmetries": [(mirror, "has_work", _never)],
 }
 
 

@@ -13,6 +13,7 @@ from . import plot
 from ._basics.warnings import ReliabilityWarning
 from ._former_names import alias_former_modules as _alias_former_modules
 from ._inference.infer import infer
+from ._inference.inference import Inference
 from ._inference.priors.ordered import ordered
 from ._inference.results.posterior import Posterior
 from ._loading import load
@@ -30,6 +31,7 @@ __all__ = [
     "Approximation",
     "Cells",
     "Criteria",
+    "Inference",
     "Posterior",
     "ReliabilityWarning",
     "RunState",

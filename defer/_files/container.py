@@ -1,4 +1,7 @@
-"""The container of every saved object: a JSON header, plain arrays and a checksum."""
+"""The container of every saved object: a JSON header, plain arrays and a checksum.
+
+A file is one such block or, for a run that only grows, a journal of several.
+"""
 
 import contextlib
 import io
@@ -7,8 +10,8 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -18,11 +21,16 @@ from .._basics.typing import PathLike
 from .replacing import replacing
 
 MAGIC = b"\x89DEFER\r\n"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREFIX = struct.Struct("<8sII")  # magic, format version, length of the header
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that comes before it
 MAX_ARRAY_AXES = 8
-DTYPES = {"float64": "<f8", "int64": "<i8", "int32": "<i4", "int8": "i1"}
+JOURNAL = "journal"  # the kind of a first block that others may follow
+DTYPES = {"float64": "<f8", "float32": "<f4", "int64": "<i8", "int32": "<i4", "int8": "i1"}
+
+
+class Truncated(ValueError):
+    """The data end within a block."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Record:
     kind: str
     fields: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
+    blocks: Iterable["Record"] = ()  # that follow it in a journal
+    n_bytes: int = 0  # if it was read: up to the end of its last whole block
 
     def with_part(self, name: str, part: "Record") -> "Record":
         """This record with another one inside it."""
@@ -39,6 +49,7 @@ class Record:
             self.kind,
             self.fields | {name: {"kind": part.kind, "fields": part.fields}},
             self.arrays | {f"{name}/{key}": array for key, array in part.arrays.items()},
+            self.blocks,
         )
 
     def part(self, name: str) -> "Record":
@@ -117,16 +128,51 @@ def write_record(stream: BinaryIO, record: Record) -> None:
         stream.write(data)
         checksum = zlib.crc32(data, checksum)
     stream.write(CHECKSUM.pack(checksum))
+    for block in record.blocks:
+        write_record(stream, block)
 
 
 def read_record(stream: BinaryIO) -> Record:
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
+    first = read_block(stream, size)
+    if first.kind != JOURNAL and stream.tell() < size:
+        raise ValueError(f"it is damaged: {size - stream.tell()} bytes follow its end")
+    blocks = []
+    while (end := stream.tell()) < size:
+        try:
+            blocks.append(read_block(stream, size))
+        except ValueError as error:
+            # A write that was cut off spoils the last block alone.
+            if has_later_block(stream, end + 1, size):
+                raise ValueError(f"it is damaged at byte {end}, before its end: {error}") from None
+            break
+    if first.kind == JOURNAL and not blocks and end < size:
+        # The first write is whole or not at all, so only a cut-off end can be innocent.
+        stream.seek(end)
+        with contextlib.suppress(Truncated):
+            read_block(stream, size)
+    return replace(first, blocks=blocks, n_bytes=end)
+
+
+def has_later_block(stream: BinaryIO, start: int, size: int) -> bool:
+    stream.seek(start)
+    rest, offset = stream.read(size - start), -1
+    while (offset := rest.find(MAGIC, offset + 1)) >= 0:
+        stream.seek(start + offset)
+        with contextlib.suppress(ValueError):
+            read_block(stream, size)
+            return True
+    return False
+
+
+def read_block(stream: BinaryIO, end: int) -> Record:
+    size = end - stream.tell()
     prefix = stream.read(PREFIX.size)
     if not MAGIC.startswith(prefix[: len(MAGIC)]):
         raise ValueError("it is not a defer file")
     if size < PREFIX.size + CHECKSUM.size:
-        raise ValueError("it is truncated")
+        raise Truncated("it is truncated")
     _, version, header_size = PREFIX.unpack(prefix)
     if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
@@ -135,12 +181,12 @@ def read_record(stream: BinaryIO) -> Record:
         )
     array_bytes = size - PREFIX.size - header_size - CHECKSUM.size
     if array_bytes < 0:
-        raise ValueError("it is truncated or damaged: its header is longer than the file")
+        raise Truncated("it is truncated or damaged: its header is longer than the file")
     header = stream.read(header_size)
     kind, fields, layout = parse_header(header)
     claimed = sum(math.prod(shape) * dtype.itemsize for dtype, shape in layout.values())
-    if claimed != array_bytes:
-        raise ValueError(
+    if claimed > array_bytes:
+        raise Truncated(
             f"it is truncated or damaged: its header claims {claimed} bytes of arrays, "
             f"and it holds {array_bytes}"
         )
@@ -153,7 +199,7 @@ def read_record(stream: BinaryIO) -> Record:
         stream.readinto(data)  # type: ignore[attr-defined]
         checksum = zlib.crc32(data, checksum)
         arrays[name] = array.astype(dtype.newbyteorder("="), copy=False)
-    if stream.read() != CHECKSUM.pack(checksum):
+    if stream.read(CHECKSUM.size) != CHECKSUM.pack(checksum):
         raise ValueError("it is damaged: its checksum does not match")
     return Record(kind, fields, arrays)
 
@@ -183,5 +229,5 @@ def write_file(path: PathLike, record: Record) -> None:
 
 
 def read_file(path: PathLike) -> Record:
-    with open(os.fspath(path), "rb") as stream:
+    with open(os.path.expanduser(path), "rb") as stream:
         return read_record(stream)

@@ -16,7 +16,7 @@ from .._basics.typing import PathLike
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Write beside the target and rename, so that a reader never meets half a file."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     # The name is cut only where the draft's would be longer than a file system allows.
     stem = target.name if len(os.fsencode(target.name)) <= 240 else target.name[:50]
     draft = target.parent / f".{stem}.{secrets.token_hex(4)}.tmp"

@@ -11,22 +11,22 @@ from .container import Record
 
 
 class Stored:
-    """Base of the frozen dataclasses that make up a run's state.
-
-    Their class and field names are part of the file format.
-    """
+    """Base of the frozen dataclasses that a run caches. Only the same code reads them back."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     classes: ClassVar[dict[str, type["Stored"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Stored.classes[cls.__name__] = cls
+        if Stored.classes.setdefault(cls.__name__, cls).__module__ != cls.__module__:
+            raise TypeError(f"another stored class is called {cls.__name__}")
 
     def __post_init__(self) -> None:
-        # Sums depend on an array's layout in their last bit, and a file does not keep the layout.
+        # As they would come back from a file. Sums depend on an array's layout in their last bit.
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
                 object.__setattr__(self, name, np.ascontiguousarray(value))
+            elif isinstance(value, np.generic):
+                object.__setattr__(self, name, value.item())
 
 
 def to_record(state: Stored) -> Record:

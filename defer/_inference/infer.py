@@ -1,38 +1,35 @@
 """Bayesian inference: evidence with an error bar, and draws weighted by the true likelihood."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._basics.checks import as_count, as_flag
-from .._basics.typing import Count, LogDensity, OnNan, PathLike, RngLike
-from .._partition.criteria import DEFAULT_CRITERIA, Criteria, as_criteria
-from .._partition.sampler import MAX_BATCH_SIZE
-from .._running.engine import RunState
-from .._running.options import Workers
+from .._basics.checks import as_flag
+from .._basics.typing import Count, LogDensity, RngLike
+from .._partition.approximation import Approximation
+from .._partition.criteria import DEFAULT_CRITERIA, Criteria
+from .._running.options import RunOptions, takes_run_options
+from .inference import Inference
 from .results.posterior import Posterior
 
 
+@takes_run_options
 def infer(
     log_likelihood: LogDensity,
     prior: Any,
     *,
     n_dim: Count | None = None,
+    names: Any = None,
+    periodic: Any = None,
     tol: float | None = None,
+    n_eff: float | None = None,
     max_evals: Count = 100_000,
-    vectorized: bool = False,
     rng: RngLike = None,
     criteria: Criteria = DEFAULT_CRITERIA,
-    hints: ArrayLike | None = None,
-    on_nan: OnNan = "raise",
-    callback: Callable[[RunState], object] | None = None,
-    max_time: float | None = None,
-    workers: Workers = None,
+    hints: ArrayLike | Posterior | Approximation | None = None,
     batch_size: Count | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
+    blobs: bool = False,
+    **options: Unpack[RunOptions],
 ) -> Posterior:
     """The evidence with an error bar, and weighted draws from the posterior.
 
@@ -42,40 +39,39 @@ def infer(
 
     Args:
         log_likelihood: The natural log of the likelihood, as a function of the parameters.
-        prior: A sequence, or a mapping from name to entry. An entry is a continuous
-            `scipy.stats` distribution, a `(low, high)` pair for a uniform prior, or a number for a
-            fixed parameter. Or it is a function from the unit cube to the parameters.
+        prior: A sequence, or a mapping from name to entry. An entry is a distribution, a
+            `(low, high)` pair for a uniform prior, or a number for a fixed parameter. Or it is a
+            function from the unit cube to the parameters. It may have up to 100 free dimensions.
         n_dim: The dimension of the unit cube, for a prior that is a function.
+        names: Of the parameters, for a prior that is a function or a sequence.
+        periodic: The names or indices of the parameters that wrap around, as angles do.
         tol: Stop as soon as `log_z_err` is below this and the diagnostics pass.
-        max_evals: The most evaluations to make. Without `tol`, the run is planned to use them.
+        n_eff: Stop as soon as there are this many effective draws and the diagnostics pass. With
+            `tol`, both must hold.
+        max_evals: The most evaluations to make. Without `tol` or `n_eff` the run uses them all:
+            once it is precise, to search for modes.
         hints: Points `(k, D)` where you expect mass: parameters, or for a prior that is a
-            function, points of the unit cube.
+            function, points of the unit cube. Or an earlier result, even of another model.
+        blobs: The function returns `(log likelihood, blob)`, and the result keeps the blobs.
 
     If the diagnostics fail, the result's `reliable` is False and a `ReliabilityWarning` is issued.
 
-    Any exception that ends a run carries the work so far as its attribute `partial`, which has
-    `n_evals`, `posterior()` and `run(log_likelihood, ...)`.
+    Any exception that ends a run carries the work so far, an `Inference`, as its attribute
+    `partial`.
     """
-    # Only now: scipy.special would double the time of `import defer`, and of a worker's start.
-    from .engine import Inference
-    from .inference import InferenceRun
     from .priors.prior import as_prior
 
-    width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
-    parsed = as_prior(prior, n_dim, as_flag("vectorized", vectorized))
-    with np.errstate(all="ignore"):
-        unit_hints = np.empty((0, parsed.n_dim)) if hints is None else parsed.unit_hints(hints)
-    seed = np.random.default_rng(rng).bit_generator.random_raw(4).tolist()
-    engine = Inference(parsed, seed, as_criteria(criteria), width, unit_hints)
-    return InferenceRun(engine, is_seeded=rng is not None).run(
-        log_likelihood,
-        max_evals=max_evals,
+    # A transform is tried on many points at once only if the likelihood takes them so.
+    is_vectorized = as_flag("vectorized", options.get("vectorized", False))
+    run = Inference(
+        as_prior(prior, n_dim, is_vectorized, names, periodic),
         tol=tol,
-        vectorized=vectorized,
-        on_nan=on_nan,
-        callback=callback,
-        max_time=max_time,
-        workers=workers,
-        checkpoint=checkpoint,
-        progress=progress,
+        n_eff=n_eff,
+        max_evals=max_evals,
+        rng=rng,
+        criteria=criteria,
+        hints=hints,
+        batch_size=batch_size,
+        blobs=blobs,
     )
+    return run.run(log_likelihood, **options)

@@ -1,81 +1,192 @@
-"""A run of `infer` that can be saved, resumed and taken up again after an exception."""
+"""`infer` as an object, for a likelihood that runs in a batch queue or a pipeline."""
 
 import io
 import pickle
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, Self
+import threading
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from .._basics.checks import as_count, as_number_above
-from .._basics.typing import Count, Floats, LogDensity, OnNan, PathLike
+from .._basics.checks import as_count, as_flag, as_number_above
+from .._basics.typing import Count, Floats, LogDensity, OnNan, PathLike, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
-from .._files.container import Record, read_record, write_record
-from .._running.checkpoint import OTHER_HINTS, OTHER_SEED, differences
-from .._running.engine import OneCaller, RunState
-from .._running.options import Workers, as_options
+from .._core.grid import CELL_LIMIT
+from .._files.container import read_record, write_file, write_record
+from .._partition.approximation import Approximation
+from .._partition.criteria import DEFAULT_CRITERIA, Criteria, as_criteria
+from .._partition.sampler import MAX_BATCH_SIZE
+from .._running.engine import OneCaller
+from .._running.function import as_told, warn_of_invalid_values
+from .._running.keywords import with_keywords
+from .._running.options import RunOptions, as_options, takes_run_options
 from .._running.runner import run_job
-from .engine import Inference
-from .results.findings import partition_of, posterior_of
+from .goal import Goal
 from .results.posterior import Posterior
 
-# A checkpoint recognises its prior by the parameters at these normal scores.
-LANDMARK_SCORES = (-3.0, -1.0, 0.2, 1.5, 3.0)
+if TYPE_CHECKING:
+    from .job import Job
 
 
-class InferenceRun:
-    """The work of `infer` so far: the `partial` of an exception that ended it."""
+class Inference:
+    """A run of `infer` that you drive: `ask` for points, and `tell` their log likelihoods.
 
-    def __init__(self, engine: Inference, is_seeded: bool = True) -> None:
-        self._engine, self._is_seeded = engine, is_seeded
-        self._one_caller = OneCaller("run")
+    The arguments are those of `infer`, and the result is the same, bit for bit.
+    """
+
+    @with_keywords
+    def __init__(
+        self,
+        prior: Any,
+        *,
+        n_dim: Count | None = None,
+        names: Any = None,
+        periodic: Any = None,
+        tol: float | None = None,
+        n_eff: float | None = None,
+        max_evals: Count = 100_000,
+        rng: RngLike = None,
+        criteria: Criteria = DEFAULT_CRITERIA,
+        hints: ArrayLike | Posterior | Approximation | None = None,
+        batch_size: Count | None = None,
+        blobs: bool = False,
+    ) -> None:
+        # Only now: scipy.special would double the time of `import defer`, and of a worker's start.
+        from .job import Job
+        from .priors.prior import Prior, as_prior
+
+        width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
+        goal = with_changes(Goal(1), as_count("max_evals", max_evals), tol, n_eff)
+        parsed = (
+            prior if isinstance(prior, Prior) else as_prior(prior, n_dim, None, names, periodic)
+        )
+        options = as_criteria(criteria), width, hints, as_flag("blobs", blobs)
+        self._set_up(Job.start(parsed, goal, rng, *options))
+
+    def _set_up(self, job: "Job") -> None:
+        self._job, self._one_caller = job, OneCaller("Inference")
+        self._asking_thread: int | None = None
+        self._has_warned = False
+
+    @classmethod
+    def _of(cls, job: "Job") -> Self:
+        self = cls.__new__(cls)
+        self._set_up(job)
+        return self
 
     @property
     def n_evals(self) -> int:
-        """The evaluations so far."""
-        return self._engine.n_evals
+        """The number of values told so far."""
+        return self._job._engine.n_evals
 
-    def posterior(self) -> Posterior:
-        """The result as it stands."""
-        return posterior_of(self._engine)
+    @property
+    def log_z(self) -> float:
+        """The current estimate; rough until the run has begun to measure."""
+        return self._job._engine.log_z
 
+    @property
+    def done(self) -> bool:
+        """Whether the run has used its budget, or met its `tol` and `n_eff`."""
+        with self._one_caller:
+            return self._job.is_done()
+
+    def ask(self, max_points: Count | None = None) -> Floats:
+        """The next points `(n, P)` in your parameters, with `1 <= n <= max_points`.
+
+        By default they are the whole batch. Asking again before `tell` gives the same points.
+        """
+        limit = CELL_LIMIT if max_points is None else as_count("max_points", max_points)
+        with self._one_caller:
+            thread = threading.get_ident()
+            if self._job.n_asked and self._asking_thread not in (None, thread):
+                raise RuntimeError(
+                    "this Inference is in use: another thread has asked for points and not yet "
+                    "told their values. Ask in one thread, and share out the points."
+                )
+            if not len(points := self._job._engine.ask(limit)):
+                raise RuntimeError(
+                    "there are no more points: the run is done. To go on, call extend with a "
+                    "larger max_evals or n_eff, or a smaller tol."
+                )
+            self._job.n_asked, self._asking_thread = len(points), thread
+            return points
+
+    def tell(self, log_values: ArrayLike, *, blobs: Any = None, on_nan: OnNan = "raise") -> None:
+        """Give the log likelihoods `(n,)` of the points from the last `ask`.
+
+        A refused call changes nothing, so mend the values and tell them again. With
+        `on_nan="zero"`, NaN and `+inf` count as zero, with one warning. A run with `blobs=True`
+        takes those too: an array `(n, ...)`, a dict of such arrays, or a list of n blobs.
+        """
+        with self._one_caller:
+            job = self._job
+            if not job.n_asked:
+                raise RuntimeError("no points are waiting for values: call ask before each tell")
+            told = as_told(job._engine.ask(job.n_asked), log_values, blobs, on_nan, job.convention)
+            job.tell_asked(told.values, told.blobs)
+        if told.n_invalid and not self._has_warned:
+            self._has_warned = True
+            warn_of_invalid_values(told.n_invalid)
+
+    def extend(
+        self,
+        *,
+        max_evals: Count | None = None,
+        tol: float | None = None,
+        n_eff: float | None = None,
+    ) -> None:
+        """Change the goal, which can take a finished run further. What is not given stays."""
+        with self._one_caller:
+            engine = self._job._engine
+            goal = with_changes(engine.data.goal, max_evals, tol, n_eff)
+            if goal.max_evals < engine.n_evals + self._job.n_asked:
+                self._job.n_asked = 0
+            engine.set_goal(goal)
+
+    @takes_run_options
     def run(
         self,
         log_likelihood: LogDensity,
         *,
         max_evals: Count | None = None,
         tol: float | None = None,
-        vectorized: bool = False,
-        on_nan: OnNan = "raise",
-        callback: Callable[[RunState], object] | None = None,
-        max_time: float | None = None,
-        workers: Workers = None,
-        checkpoint: PathLike | None = None,
-        progress: bool | None = None,
+        n_eff: float | None = None,
+        **options: Unpack[RunOptions],
     ) -> Posterior:
-        """Go on, with the options of `infer`. By default `max_evals` and `tol` are as before."""
-        options = as_options(
-            {
-                "vectorized": vectorized,
-                "on_nan": on_nan,
-                "callback": callback,
-                "max_time": max_time,
-                "workers": workers,
-                "checkpoint": checkpoint,
-                "progress": progress,
-            }
-        )
-        budget = self._engine.max_evals if max_evals is None else as_count("max_evals", max_evals)
-        goal = self._engine.tol if tol is None else as_number_above("tol", tol, 0)
+        """Ask and tell until `done`, with the options of `infer`. By default the goal stays.
+
+        After an exception the run keeps every value that it was given, and can be run again. If
+        `checkpoint` holds the same run at a later moment, it goes on from there.
+        """
+        checked = as_options(options)
+        self.extend(max_evals=max_evals, tol=tol, n_eff=n_eff)
         with self._one_caller:
-            self._engine.set_goal(budget, goal)
-            return run_job(self, log_likelihood, options, budget, self._result)
+            job = self._job
+            job.n_asked, budget = 0, job._engine.data.goal.max_evals
+            return run_job(
+                job,
+                log_likelihood,
+                checked,
+                budget,
+                self._result,
+                convention=job.convention,
+                partial=self,
+            )
+
+    def posterior(self) -> Posterior:
+        """The result as it stands. It issues no warning: look at its `reliable`."""
+        return self._job.posterior()
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that `defer.load` gives this run back from, also between `ask` and `tell`.
+
+        It serves as a checkpoint too. An existing file is replaced whole or not at all.
+        """
+        write_file(path, self._job.whole_record())
 
     def __repr__(self) -> str:
-        engine = self._engine
+        engine = self._job._engine
         return (
-            f"<run of infer: {engine.stage}, {engine.n_evals:,} of {engine.max_evals:,} "
+            f"<Inference: {engine.stage}, {engine.n_evals:,} of {engine.data.goal.max_evals:,} "
             f"evaluations, log_z={engine.log_z:.4f}>"
         )
 
@@ -83,12 +194,12 @@ class InferenceRun:
         import cloudpickle
 
         try:
-            prior = cloudpickle.dumps(self._engine.prior)
+            prior = cloudpickle.dumps(self._job._engine.prior)
         except Exception:
-            # The exception that holds it must still get out of the user's own worker process.
-            return type(None), ()
-        write_record(stream := io.BytesIO(), self._engine.to_record())
-        return unpickled_run, (stream.getvalue(), prior, self._engine.max_evals, self._engine.tol)
+            # An exception that holds it must still get out of the user's own worker process.
+            prior = pickle.dumps(None)
+        write_record(stream := io.BytesIO(), self._job.whole_record())
+        return unpickled_run, (stream.getvalue(), prior)
 
     def _result(self) -> Posterior:
         posterior = self.posterior()
@@ -96,87 +207,16 @@ class InferenceRun:
             warn(posterior.message, ReliabilityWarning)
         return posterior
 
-    # What follows makes it a Job of the running layer.
 
-    def _state(self) -> RunState:
-        engine = self._engine
-        return RunState(engine.stage, engine.n_evals, engine.log_z, lambda: partition_of(engine))
-
-    @cached_property
-    def _prior_record(self) -> Record:
-        prior = self._engine.prior
-        # Shifted from axis to axis, so that a swap of two axes shows.
-        scores = np.array([np.roll(LANDMARK_SCORES, axis) for axis in range(prior.n_dim)])
-        with np.errstate(all="ignore"):
-            arrays = {"support": prior.support, "landmarks": prior.parameters(scores)}
-        return Record("prior", {"names": prior.names and list(prior.names)}, arrays)
-
-    def _to_record(self) -> Record:
-        return (
-            Record("inference", {}, {})
-            .with_part("engine", self._engine.to_record())
-            .with_part("prior", self._prior_record)
-            # For `load`, which has no prior to make it from.
-            .with_part("posterior", self.posterior()._to_record())
-        )
-
-    def _saved_as(self, record: Record) -> Self:
-        if record.kind != "inference":
-            raise ValueError(f"it holds no run of `infer`, but is of kind {record.kind!r}")
-        saved = type(self)(Inference.from_record(record.part("engine"), self._engine.prior))
-        prior = record.part("prior")
-        support = prior.array("support", np.float64, None, 2)
-        landmarks = prior.array("landmarks", np.float64, None, len(support))
-        arrays = {"support": support, "landmarks": landmarks}
-        saved._prior_record = Record("prior", {"names": prior.fields["names"]}, arrays)
-        return saved
-
-    def _settings(self) -> dict[str, object]:
-        return {
-            "n_dim": len(self._engine.state.warp),
-            "names": self._prior_record.fields["names"],
-            "criteria": self._engine.criteria,
-            "batch_size": self._engine.state.batch_size or None,
-        }
-
-    def _differences(self, saved: Self) -> list[str]:
-        faults = differences(self._settings(), saved._settings())
-        hints, saved_hints = self._engine.hints, saved._engine.hints
-        if not is_same_prior(self._prior_record, saved._prior_record):
-            faults.append("it has another prior")
-        elif hints.shape != saved_hints.shape or (abs(hints - saved_hints) > 1e-9).any():
-            faults.append(OTHER_HINTS)
-        if self._engine.seed != saved._engine.seed and (self._is_seeded or self.n_evals > 0):
-            faults.append(OTHER_SEED)
-        return faults
-
-    def _known_values(self) -> tuple[Floats, Floats]:
-        if self.n_evals == 0:
-            return np.empty((0, len(self._engine.prior.support))), np.empty(0)
-        posterior = self.posterior()
-        return posterior.points, posterior.log_likelihood
-
-    def _adopt(self, saved: Self) -> None:
-        saved._engine.set_goal(self._engine.max_evals, self._engine.tol)
-        self._engine = saved._engine
-
-
-def is_same_prior(here: Record, there: Record) -> bool:
-    """But for the rounding of another machine, or another version of a quantile function."""
-    ours, theirs = (
-        np.concatenate([record.arrays["landmarks"], record.arrays["support"].T])
-        for record in (here, there)
+def with_changes(goal: Goal, max_evals: object, tol: object, n_eff: object) -> Goal:
+    return Goal(
+        goal.max_evals if max_evals is None else as_count("max_evals", max_evals),
+        goal.tol if tol is None else as_number_above("tol", tol, 0),
+        goal.n_eff if n_eff is None else as_number_above("n_eff", n_eff, 0),
     )
-    if ours.shape != theirs.shape:
-        return False
-    with np.errstate(all="ignore"):
-        # By the distance from the prior's middle, since a narrow prior may lie far from zero.
-        distances = abs(ours - here.arrays["landmarks"].mean(axis=0))
-        tolerance = 1e-7 * np.nan_to_num(distances, posinf=0)
-        return np.allclose(ours, theirs, 1e-15, tolerance, equal_nan=True)
 
 
-def unpickled_run(data: bytes, prior: bytes, max_evals: int, tol: float) -> InferenceRun:
-    engine = Inference.from_record(read_record(io.BytesIO(data)), pickle.loads(prior))
-    engine.set_goal(max_evals, tol)
-    return InferenceRun(engine)
+def unpickled_run(data: bytes, prior: bytes) -> Inference:
+    from .job import Job
+
+    return Inference._of(Job.from_record(read_record(io.BytesIO(data)), pickle.loads(prior)))

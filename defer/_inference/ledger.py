@@ -1,8 +1,9 @@
 """Every evaluation of a run, once. Rows are only ever appended."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._basics.typing import Floats
+from .._running.blobs import Blobs
 
 # Draw i of a measuring batch belongs to sequence i mod this. Each sequence gives its own estimate.
 N_SEQUENCES = 16
@@ -38,7 +40,7 @@ class Batch:
     parameters: Floats | None = None  # (n, P); a box needs none kept
     log_corrections: Floats | None = None  # the prior's density over that of its transform
     log_priors: Floats | None = None  # only where the prior itself is not at hand
-    blobs: Any = None
+    blobs: Blobs | None = None
 
     def __len__(self) -> int:
         return len(self.log_likelihoods)
@@ -51,8 +53,58 @@ class Batch:
         return self.log_likelihoods + self.log_corrections
 
     @property
+    def log_weights(self) -> Floats:
+        return self.log_weights_less(0.0)
+
+    def log_weights_less(self, offset: float) -> Floats:
+        assert self.log_proposals is not None
+        values = self.values
+        return np.where(values > -math.inf, values - offset - self.log_proposals, -math.inf)
+
+    @property
     def n_evals(self) -> int:
         return int(np.count_nonzero(self.is_evaluation & ~np.isnan(self.log_likelihoods)))
+
+    def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
+        columns = {name: getattr(self, name) for name in COLUMNS}
+        taken: dict[str, Any] = {
+            name: None if each is None else each[rows] for name, each in columns.items()
+        }
+        blobs = None if self.blobs is None else self.blobs.take(rows)
+        return replace(
+            self, scores=np.ascontiguousarray(self.scores[:, rows]), blobs=blobs, **taken
+        )
+
+
+# The arrays of a batch that have a row for each point.
+COLUMNS = (
+    "log_proposals",
+    "log_likelihoods",
+    "is_evaluation",
+    "parameters",
+    "log_corrections",
+    "log_priors",
+)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """One batch with the labels of the first, and the columns that all have."""
+    columns = {name: [getattr(batch, name) for batch in batches] for name in COLUMNS}
+    whole = {
+        name: None if any(part is None for part in parts) else np.concatenate(parts)
+        for name, parts in columns.items()
+    }
+    scores = np.concatenate([batch.scores for batch in batches], axis=1)
+    blobs = Blobs.joined([batch.blobs for batch in batches], [len(batch) for batch in batches])
+    return replace(batches[0], scores=scores, blobs=blobs, **whole)  # type: ignore[arg-type]
+
+
+def pieces_of(batches: Sequence[Batch], rows: NDArray[np.intp]) -> Iterator[Batch]:
+    """The rows, which are sorted and count through all the batches, a batch at a time."""
+    starts = np.cumsum([0, *map(len, batches)])
+    cuts = np.searchsorted(rows, starts)
+    for number in np.flatnonzero(np.diff(cuts)).tolist():
+        yield batches[number].take(rows[cuts[number] : cuts[number + 1]] - starts[number])
 
 
 class Rows(NamedTuple):
@@ -66,10 +118,12 @@ class Rows(NamedTuple):
 class Ledger:
     """The batches that have all their values, in order."""
 
-    def __init__(self, n_dim: int, batches: Iterable[Batch] = ()) -> None:
-        self.n_dim = n_dim
+    def __init__(self, n_dim: int, batches: Iterable[Batch] = (), n_unrecorded: int = 0) -> None:
+        """Checkpoints before format version 3 counted some evaluations that they did not keep."""
+        self.n_dim, self.n_unrecorded = n_dim, n_unrecorded
         self.batches: list[Batch] = []
-        self.n_evals = self.n_rows = 0
+        self.n_evals, self.n_rows, self.n_measured = n_unrecorded, 0, 0
+        self._spent: Counter[str] = Counter()
         self.peak = -math.inf  # the highest value
         for batch in batches:
             self.append(batch)
@@ -78,10 +132,12 @@ class Ledger:
         self.batches.append(batch)
         self.n_evals += batch.n_evals
         self.n_rows += len(batch)
+        self.n_measured += len(batch) * (batch.kind == Kind.MEASURE)
+        self._spent[batch.step] += len(batch)
         self.peak = max(self.peak, float(batch.values.max(initial=-math.inf)))
 
-    def spent_by(self, step: str) -> int:
-        return sum(len(batch) for batch in self.batches if batch.step == step)
+    def spent_by(self, *steps: str) -> int:
+        return sum(self._spent[step] for step in steps)
 
     def latest(self, n: int, wanted: Callable[[Batch], bool] = lambda _: True) -> Rows:
         """The wanted batches, from the last one back until there are `n` rows; oldest first."""
@@ -105,6 +161,12 @@ class Ledger:
         )
         order = np.argsort(-rows.values, kind="stable")[:n]
         return Rows(rows.scores[:, order], rows.values[order], rows.log_proposals[order])
+
+    def copies_of(self, rows: NDArray[np.intp]) -> Batch:
+        """These rows of the whole ledger, which do not count as evaluations again."""
+        order = np.argsort(rows, kind="stable")
+        copies = joined(list(pieces_of(self.batches, rows[order]))).take(np.argsort(order))
+        return replace(copies, is_evaluation=np.zeros(len(rows), bool))
 
     def _joined(self, parts: list[tuple[Batch, slice | NDArray[np.intp]]]) -> Rows:
         scores, values, log_proposals = [np.empty((self.n_dim, 0))], [np.empty(0)], [np.empty(0)]

@@ -4,6 +4,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from .._basics.typing import Floats
 from .._basics.warnings import warn
-from .._files.container import Record, blaming, read_file, write_file
+from .._files.container import JOURNAL, Record, Truncated, blaming, read_file, write_file
+from .._files.journal import Journal, is_empty_file, is_unborn_journal
 from .._files.replacing import remove_drafts
-from .engine import Job
+from .engine import GrowingJob, Job
 from .probes import Probes
 
 # The gap between writes is this many times the length of one, within these limits.
@@ -39,14 +41,15 @@ class Checkpoint:
         self.due = perf_counter() + GAP_SECONDS[0]
         self._n_saved = 0
         self._has_warned = False
+        self._journal: Journal | None = None
+        self._bookmark: object = None
 
     def resume(self, evaluate: Callable[[Floats], Floats]) -> None:
         """Bring the job up to the file, if there is one. A file that does not fit is left alone."""
         self._prepare_folder()
-        if not os.path.exists(self._path):
-            return
         with blaming(f"the checkpoint {self._path!r}"):
-            record = read_file(self._path)
+            if (record := self._read()) is None:
+                return
             saved = self._job._saved_as(record)
             probes = stored_probes(record) or Probes(*saved._known_values())
         if fault := "; ".join(self._job._differences(saved)) or probes.disagreement(evaluate):
@@ -58,6 +61,11 @@ class Checkpoint:
         if n_saved >= self._job._engine.n_evals:
             self._probes, self._n_saved = probes, n_saved
         if n_saved > self._job._engine.n_evals:
+            if record.kind == JOURNAL and isinstance(saved, GrowingJob):
+                self._journal, self._bookmark = (
+                    Journal(self._path, record.n_bytes),
+                    saved._bookmark(),
+                )
             self._job._adopt(saved)
             logger.info("resumed from %s at %d evaluations", self._path, n_saved)
 
@@ -74,9 +82,8 @@ class Checkpoint:
         if n_evals > self._n_saved:
             self._sift()
             arrays = {"points": self._probes.points, "values": self._probes.values}
-            record = self._job._to_record().with_part("probes", Record("probes", {}, arrays))
             try:
-                write_file(self._path, record)
+                self._write(Record("probes", {}, arrays))
             except OSError as error:
                 self._report(error)
             else:
@@ -84,6 +91,31 @@ class Checkpoint:
                 logger.debug("saved %d evaluations to %s", n_evals, self._path)
         now = perf_counter()
         self.due = now + min(max(GAP_PER_WRITE * (now - started), GAP_SECONDS[0]), GAP_SECONDS[1])
+
+    def _read(self) -> Record | None:
+        """None if no evaluation has reached the file. Schedulers make empty ones beforehand."""
+        if not os.path.exists(self._path) or is_empty_file(self._path):
+            return None
+        try:
+            return read_file(self._path)
+        except Truncated:
+            if isinstance(self._job, GrowingJob) and is_unborn_journal(self._path):
+                return None
+            raise
+
+    def _write(self, probes: Record) -> None:
+        job = self._job
+        if not isinstance(job, GrowingJob):
+            write_file(self._path, job._to_record().with_part("probes", probes))
+            return
+        if self._journal is not None and self._journal.is_as_left():
+            blocks = job._blocks_since(self._bookmark)
+            self._journal.append(block.with_part("probes", probes) for block in blocks)
+        else:
+            blocks = (block.with_part("probes", probes) for block in job._blocks_since(None))
+            write_file(self._path, replace(job._to_record(), blocks=blocks))
+            self._journal = Journal(self._path, os.path.getsize(self._path))
+        self._bookmark = job._bookmark()
 
     def _sift(self) -> None:
         if self._unsifted:
@@ -122,8 +154,9 @@ def differences(here: Mapping[str, object], there: Mapping[str, object]) -> list
 
 
 def stored_probes(record: Record) -> Probes | None:
-    if "probes" not in record.fields:
+    *_, last = record, *record.blocks
+    if "probes" not in last.fields:
         return None
-    part = record.part("probes")
+    part = last.part("probes")
     values = part.array("values", np.float64, None)
     return Probes(part.array("points", np.float64, len(values), None), values)

@@ -1,10 +1,10 @@
 """What the running layer needs of a method."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 from .._basics.typing import Floats
 from .._files.container import Record
@@ -41,16 +41,18 @@ class RunState:
     """What a `callback` is given after each step.
 
     Attributes:
-        stage: `"explore"` while the partition grows; in `infer`, then `"adapt"` and `"measure"`.
+        stage: `"explore"` while it looks for mass; in `infer` also `"adapt"` and `"measure"`.
         n_evals: Evaluations so far.
         log_z: The current estimate.
         approximation: Call it, from within the callback, for the partition as it stands.
+        progress: The share of the way to `tol` or `n_eff`; None if the run has no such goal.
     """
 
     stage: str
     n_evals: int
     log_z: float
     approximation: "Callable[[], Approximation]" = field(repr=False)
+    progress: float | None = None
 
 
 class Job(Protocol):
@@ -77,6 +79,15 @@ class Job(Protocol):
 
     def _adopt(self, saved: Self) -> None:
         """Go on from where `saved` is."""
+
+
+@runtime_checkable
+class GrowingJob(Protocol):
+    """A job whose record is a journal. A bookmark says how much of the job a file holds."""
+
+    def _bookmark(self) -> Any: ...
+
+    def _blocks_since(self, bookmark: Any) -> Iterator[Record]: ...
 
 
 class OneCaller:

@@ -38,12 +38,14 @@ def run_job(
     result: Callable[[], Result],
     *,
     convention: Convention | None = None,
+    partial: object = None,
 ) -> Result:
     """Run until the engine, the budget, the clock or the callback says stop; return `result()`.
 
     `convention` says whether there are blobs, which columns have which names, and whether slopes
     are kept. With one, an engine other than a `Loop` is told `tell(values, blobs)`. `blobs` has a
     row for each value, also for the NaN of points not evaluated, or is None if no row has a blob.
+    An exception carries `partial`, by default the job.
     """
     run = Run(job, log_density, options, max_evals, convention)
     try:
@@ -53,7 +55,7 @@ def run_job(
     except BaseException as error:
         if job._engine.n_evals > 0 and run.is_intact:
             with contextlib.suppress(AttributeError):
-                error.partial = job  # type: ignore[attr-defined]
+                error.partial = partial or job  # type: ignore[attr-defined]
                 error.add_note(
                     f"The {job._engine.n_evals} evaluations so far are kept in this exception's "
                     "`partial`: go on with its `run`."

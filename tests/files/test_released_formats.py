@@ -1,5 +1,6 @@
 """Files of each released format version must open, whole, for ever. Never write them again."""
 
+import pickle
 import shutil
 import warnings
 from pathlib import Path
@@ -7,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import defer
+from recording import Recorded, assert_no_repeats, evaluated_in
 
-FILES, SECOND_FILES = (Path(__file__).parent / f"version_{number}" for number in (1, 2))
+FILES, SECOND_FILES, THIRD_FILES = (Path(__file__).parent / f"version_{n}" for n in (1, 2, 3))
 BOUNDS = {"x": (-6, 7), "y": (-4, 40)}
 OPTIONS = {"vectorized": True, "rng": 0}
 
@@ -60,38 +63,55 @@ def test_a_posterior():
     assert posterior.approximation.n_cells > 100
 
 
-@pytest.mark.parametrize("stage", ["explore", "adapt", "measure"])
-def test_a_checkpoint_of_infer(stage, tmp_path):
-    path = shutil.copy(FILES / f"inference_{stage}.defer", tmp_path)
-    so_far, calls = defer.load(path), []
-    assert so_far.stopped_early
-
-    def counted(points):
-        calls.append(len(points))
-        return banana(points)
-
-    posterior = defer.infer(counted, BOUNDS, max_evals=2000, checkpoint=path, **OPTIONS)
-    assert posterior.log_z == pytest.approx(-np.log(13 * 44), abs=4 * posterior.log_z_err)
-    assert sum(calls[1:]) == posterior.n_evals - so_far.n_evals  # the first checks the function
+def test_pickles_that_name_former_modules():
+    sampler, approx, criteria = pickle.loads((SECOND_FILES / "objects.pickle").read_bytes())
+    assert (sampler.n_evals, approx.log_z, criteria.alpha) == (9, pytest.approx(sampler.log_z), 10)
 
 
-# By the state that the file holds: the likelihood, the bounds, the budget and the integral.
-SECOND_CHECKPOINTS = {
-    "patches": (bell, [(-6, 7)], 7000, np.sqrt(2 * np.pi)),
-    "symmetries": (mirrored, [(-2, 2)] * 4, 1500, (np.pi / 50) ** 2),
-    "surrogate": (ring, [(-2, 3), (-2, 4)], 3000, 0.02 * (2 * np.pi) ** 1.5),
+def pair(points):
+    centres = np.array([[[-1, 1]], [[1.2, 2]]])
+    return np.logaddexp(*stats.norm.logpdf(points[:, :2], centres, 0.1).sum(axis=2))
+
+
+PAIR = (
+    pair,
+    {"a": stats.norm(0, 2), "b": (0, 3), "c": 7.0},
+    stats.norm.pdf([-1, 1.2], 0, np.hypot(2, 0.1)).sum() / 3,
+)
+# By file: the likelihood, the prior and the evidence. Each is named for the stage that it holds.
+CHECKPOINTS = {
+    **{
+        f"version_1/inference_{stage}": (banana, BOUNDS, 1 / (13 * 44))
+        for stage in ("explore", "adapt", "measure")
+    },
+    **{
+        f"version_2/inference_{stage}": PAIR
+        for stage in ("explore", "climb", "adapt", "measure", "again")
+    },
+    "version_2/inference_patches": (bell, [(-6, 7)], np.sqrt(2 * np.pi) / 13),
+    "version_2/inference_symmetries": (mirrored, [(-2, 2)] * 4, (np.pi / 50) ** 2 / 4**4),
+    "version_2/inference_surrogate": (ring, [(-2, 3), (-2, 4)], 0.02 * (2 * np.pi) ** 1.5 / 30),
 }
 
 
-@pytest.mark.parametrize("name", SECOND_CHECKPOINTS)
-def test_a_checkpoint_of_the_second_version(name, tmp_path):
-    log_likelihood, bounds, max_evals, integral = SECOND_CHECKPOINTS[name]
-    path = shutil.copy(SECOND_FILES / f"inference_{name}.defer", tmp_path)
-    so_far = defer.load(path)
+@pytest.mark.parametrize("n_more", [100, 12_000])
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_goes_on_with_all_that_it_holds(name, n_more, tmp_path):
+    log_likelihood, prior, z = CHECKPOINTS[name]
+    path = shutil.copy(FILES.parent / f"{name}.defer", tmp_path)
+    so_far, held = defer.load(path), evaluated_in(defer.load(path, prior=prior))
+    # Only the climbs' evaluations were not kept, and those of the patches that were halved.
+    assert 0.4 * so_far.n_evals < len(held) <= so_far.n_evals
+
+    function, budget = Recorded(log_likelihood), so_far.n_evals + n_more
     with warnings.catch_warnings(action="ignore", category=defer.ReliabilityWarning):
-        posterior = defer.infer(
-            log_likelihood, bounds, max_evals=max_evals, checkpoint=path, **OPTIONS
-        )
-    assert_allclose(posterior.points[: len(so_far.points)], so_far.points)
-    log_z = np.log(integral / np.ptp(bounds, axis=1).prod())
-    assert posterior.log_z == pytest.approx(log_z, abs=4 * posterior.log_z_err)
+        posterior = defer.infer(function, prior, max_evals=budget, checkpoint=path, **OPTIONS)
+    new = np.concatenate(function.calls[1:])  # the first checks the function
+    assert len(new) == posterior.n_evals - so_far.n_evals > n_more - 16
+    assert_no_repeats(held, new)
+    assert_allclose(held[:, -1], log_likelihood(held[:, :-1]), rtol=1e-6, atol=1e-6)
+    assert posterior.reliable or n_more == 100
+    assert abs(posterior.log_z - np.log(z)) < 4 * posterior.log_z_err
+    if so_far.log_z_err < 0.02:  # its measuring draws still count
+        assert np.isin(so_far.log_likelihood, posterior.log_likelihood).all()
+    assert defer.load(path).log_z == posterior.log_z

@@ -5,10 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import defer
-from defer import Criteria
-from defer._inference.engine import Inference
-from defer._inference.priors.prior import as_prior
 from defer._inference.proposals.space import Points
+from defer._inference.steps.measure import Series
 from harder_problems import make_harder_problem
 from problems import make_problem
 from real_problems import eight_schools
@@ -124,10 +122,9 @@ def test_any_budget_holds(max_evals):
 
 def test_a_long_tail_on_one_axis_is_covered():
     problem = make_problem("student_t10")
-    engine = Inference(as_prior(problem.bounds, None, True), [0], Criteria(), 0, np.empty((0, 10)))
-    engine.set_goal(20_000, None)
-    while engine.stage != "measure":
-        engine.tell(problem.log_density(engine.ask(10_000)))
+    run = defer.Inference(problem.bounds, max_evals=20_000, rng=0)
+    run.run(problem.log_density, vectorized=True)
     far_out = problem.mean + 15 * np.diag(problem.std)
-    log_proposals = engine.state.measurement.proposal.log_density(Points.from_unit(far_out.T))
+    proposal = run._job._engine.data.recall(Series).proposal
+    log_proposals = proposal.log_density(Points.from_unit(far_out.T))
     assert (problem.log_density(far_out) - log_proposals < problem.log_z + 5).all()

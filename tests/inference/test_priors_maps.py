@@ -206,7 +206,7 @@ def test_an_object_with_only_a_quantile_function():
     assert_allclose(prior.parameters(np.array([[0.0]])), np.log(2))
     assert_allclose(prior.unit_hints([np.log(4)]), 0.75)
     assert prior.log_density(np.ones((1, 1))) is None
-    assert 7 < prior.furthest_scores[0, 0]
+    assert prior.furthest_scores[0, 0] > 7
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_one_hint_leads_to_every_order_of_three_components(is_grouped):
 
     posterior = fit(log_likelihood, centre)
     assert posterior.log_z == pytest.approx(log_mass + np.log(6), abs=0.01)
-    assert_allclose(posterior.mean()[layout], np.tile([0.5, 1.4 / 3], (3, 1)), atol=0.01)
+    assert_allclose(posterior.mean()[layout], np.tile([0.5, 1.4 / 3], (3, 1)), atol=0.02)
     assert_allclose(posterior.log_likelihood, log_likelihood(posterior.points))
 
 

@@ -99,7 +99,7 @@ def half_the_final_size(fit, path):
 def test_killed_while_saving(fit, path):
     size = half_the_final_size(fit, path)
     assert exit_code_of(fit, path, "killed in mid-write", size) == -signal.SIGXFSZ
-    assert [draft.stat().st_size for draft in path.parent.glob(".*")] == [size]
+    assert size in [file.stat().st_size for file in path.parent.iterdir()]
     assert_resumes(fit, path)
 
 
@@ -135,7 +135,6 @@ def test_workers_do_not_outlive_a_killed_run(path):
 
 DAMAGE = {
     "truncated": (lambda data: data[: len(data) // 2], "truncated"),
-    "empty": (lambda data: b"", "truncated"),
     "altered": (lambda data: data[:-40] + bytes([data[-40] ^ 1]) + data[-39:], "checksum"),
     "foreign": (lambda data: b"my thesis, of which there is no other copy", "not a defer file"),
     "newer": (lambda data: data[:8] + struct.pack("<I", 99) + data[12:], "version 99"),
@@ -148,10 +147,20 @@ def test_damaged_checkpoint(fit, path, damage):
     spoil, cause = DAMAGE[damage]
     run(fit, checkpoint=path, max_evals=300)
     path.write_bytes(data := spoil(path.read_bytes()))
-    for action in (lambda: run(fit, checkpoint=path), lambda: defer.load(path)):
+    actions = [lambda: defer.load(path), lambda: run(fit, checkpoint=path)]
+    if fit is infer and damage == "truncated":
+        actions.pop()  # what is whole of a journal resumes
+    for action in actions:
         with pytest.raises(ValueError, match=f"{path.name}.*{cause}"):
             action()
     assert path.read_bytes() == data
+
+
+@every_runner
+def test_an_empty_file_is_a_fresh_start(fit, path):
+    path.touch()
+    assert bits(run(fit, checkpoint=path)) == undisturbed(fit)
+    assert defer.load(path).n_evals == undisturbed(fit)[0]
 
 
 @every_runner

@@ -170,7 +170,7 @@ def test_it_is_written_at_least_once_a_minute(fit, options, path, monkeypatch):
         clock.now += 1
         writes.append(clock.now)
 
-    monkeypatch.setattr(checkpoint, "write_file", write)
+    monkeypatch.setattr(checkpoint.Checkpoint, "_write", write)
     run(fit, slow, max_evals=3000, batch_size=1000, checkpoint=path, **options)
     assert writes[-1] == clock.now > 500
     assert np.diff(writes).max() <= 60
@@ -339,7 +339,10 @@ def test_infers_partial(path):
     with pytest.raises(ZeroDivisionError) as caught:
         failing = Counted(peak, 400, throw(ZeroDivisionError()))
         infer(failing, lambda u: u + lock.locked(), n_dim=2, max_evals=800)
-    assert pickle.loads(pickle.dumps(caught.value)).partial is None
+    without_prior = pickle.loads(pickle.dumps(caught.value)).partial
+    assert without_prior.posterior().n_evals == 400
+    with pytest.raises(RuntimeError, match="without its prior"):
+        without_prior.run(peak)
     partial = caught.value.partial
     assert partial.posterior().stopped_early
     with pytest.raises(RuntimeError, match="in use"):

@@ -73,8 +73,11 @@ class Mixture(Stored):
         if from_tails:
             half_dof = self.tail_dof / 2
             normals *= np.sqrt(half_dof / gammaincinv(half_dof, spare))[:, None]
-        offsets = np.einsum("nij,nj->ni", self.scales[components], normals)
-        return Points.from_warped((self.means[components] + offsets).T, self.warp)
+        coordinates = self.means[components]
+        for component in np.unique(components):
+            rows = np.flatnonzero(components == component)
+            coordinates[rows] += normals[rows] @ self.scales[component].T
+        return Points.from_warped(coordinates.T, self.warp)
 
     def nearest(self, points: Points) -> NDArray[np.intp]:
         """By point, the component at the least whitened distance."""

@@ -7,6 +7,7 @@ later proposals were fitted to, and with them the tails.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -15,13 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._files.stored import Stored
+from ..ledger import Batch
 from ..weights import clipped, effective_size, log_sum
 from .space import Points
 
 
 @dataclass(frozen=True, eq=False)
-class Pool(Stored):
+class Pool:
     scores: Floats
     log_likelihoods: Floats
     log_proposals: Floats  # each draw's own
@@ -32,6 +33,21 @@ class Pool(Stored):
     def empty(cls, n_dim: int) -> Self:
         none = np.empty(0)
         return cls(np.empty((n_dim, 0)), none, none, np.empty(0, np.int64), none)
+
+    @classmethod
+    def of(cls, n_dim: int, rounds: Sequence[tuple[Batch, float]]) -> Self:
+        """From batches of draws, each with its beta."""
+        pool = cls.empty(n_dim)
+        if not rounds:
+            return pool
+        batches, betas = zip(*rounds, strict=True)
+        return cls(
+            np.concatenate([batch.scores for batch in batches], axis=1),
+            np.concatenate([batch.values for batch in batches]),
+            np.concatenate([batch.log_proposals for batch in batches]),
+            np.array([len(batch) for batch in batches]),
+            np.array(betas, float),
+        )
 
     def added(self, points: Points, values: Floats, log_proposals: Floats, beta: float) -> Self:
         joined = self.points.joined(points)

@@ -1,7 +1,7 @@
 """What a round draws from: the prior, and the normals and tails of some mixtures."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -15,9 +15,6 @@ from .space import Points
 from .symmetry import Symmetries, images, random_images
 
 MAX_TRIAL_POINTS = 10_000
-# A bend can throw a draw so far beyond the prior that rounding hides which part it came from.
-# Such a stray is moved to a place kept for its part, with a log density that no other has there.
-STRAY_SCORE, STRAY_LOG_DENSITY = 1e4, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +31,7 @@ class Proposal(Stored):
             copies = (Points(images(points.scores, row[None])) for row in self.group)
             log_parts = reduce(np.logaddexp, map(self._log_plain_parts, copies))
             log_parts -= math.log(len(self.group))
-        far = np.flatnonzero(points.scores[0] > STRAY_SCORE)
-        parts, strays = np.nonzero(points.scores[0, far] == self._stray_scores[:, None])
-        log_parts[parts, far[strays]] = STRAY_LOG_DENSITY
         return log_parts
-
-    @property
-    def _stray_scores(self) -> Floats:
-        return 2 * STRAY_SCORE + np.arange(len(self.shares), dtype=float)
 
     def _log_plain_parts(self, points: Points) -> Floats:
         parts = [np.zeros(len(points))]
@@ -55,7 +45,9 @@ class Proposal(Stored):
     def blended(self, log_parts: Floats) -> Floats:
         parts = log_parts + np.log(self.shares)[:, None]
         top = parts.max(axis=0)
-        return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
+        log_density = top + np.log(np.exp(parts - top).sum(axis=0))
+        # Far beyond the prior's reach a bend may overflow. No such draw is evaluated.
+        return np.where(log_density < np.inf, log_density, 1e9)
 
     def draw(self, uniforms: Floats, rng: np.random.Generator) -> Points:
         """Turn `(n, D + 1)` numbers of (0, 1) into draws. A row's first picks its component."""
@@ -70,14 +62,6 @@ class Proposal(Stored):
                 drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
             scores[:, rows] = drawn.scores
         return Points(scores if self.group is None else random_images(scores, self.group, rng))
-
-    def draw_to_measure(self, uniforms: Floats, rng: np.random.Generator) -> Points:
-        """With the strays in their places, so that every part's density integrates to 1."""
-        scores = self.draw(uniforms, rng).scores
-        strays = np.flatnonzero(~(np.abs(scores) < STRAY_SCORE).all(axis=0))
-        scores[:, strays] = 0
-        scores[0, strays] = self._stray_scores[pick(self.shares, uniforms[strays, 0])[0]]
-        return Points(scores)
 
 
 def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:
@@ -107,4 +91,5 @@ def least_variance(safe: Proposal, safe_share: float, pool: Pool) -> Proposal:
         free *= (1 - safe_share) / free.sum()
         density = np.einsum("k,kn->n", floors + free, parts)
         free *= np.einsum("kn,n->k", parts, terms / density**2)
-    return Proposal(safe.mixtures, floors + free * ((1 - safe_share) / free.sum()))
+    shares = floors + free * ((1 - safe_share) / free.sum())
+    return replace(safe, shares=shares) if np.isfinite(shares).all() else safe

@@ -7,7 +7,6 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from ..._basics.typing import Floats
-from ..._files.stored import Stored
 from ..weights import normalised
 from .fitting import Fit
 from .growing import max_components
@@ -22,7 +21,7 @@ LOG_SHORTFALL = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Seeds(Stored):
+class Seeds:
     modes: Sites
     warp: Warp
 
@@ -33,22 +32,28 @@ class Seeds(Stored):
     def to_start_from(self, beta: float) -> Mixture | None:
         return self._weighted(beta, LOG_MASS_TO_FIT, 1)
 
-    def added_to(self, fit: Fit, beta: float, log_mass: float) -> Fit:
-        """The fit, and a normal for each mode that it misses. `log_mass` is the target's so far."""
-        if not len(self.modes):
-            return fit
+    def missed_by(
+        self, log_fit: Callable[[Points], Floats], beta: float, log_mass: float
+    ) -> Mixture:
+        """A normal for each mode that a fit misses. `log_mass` is the target's so far."""
         normals, log_masses = self._normals(beta)
         log_masses = log_masses - max(log_mass, log_masses.max())
         centres = Points.from_warped(normals.means.T, self.warp)
         log_heights = log_masses - normals.log_volumes - centres.warped(self.warp)[1]
-        is_missing = log_heights > fit.log_density(centres) + LOG_SHORTFALL
+        is_missing = log_heights > log_fit(centres) + LOG_SHORTFALL
         is_missing &= log_masses > LOG_MASS_TO_FIT
-        missing = replace(normals, weights=np.exp(log_masses)).take(is_missing)
-        if not len(missing):
+        return replace(normals, weights=np.exp(log_masses)).take(is_missing)
+
+    def added_to(self, fit: Fit, beta: float, log_mass: float) -> Fit:
+        if not len(self.modes) or not len(
+            missing := self.missed_by(fit.log_density, beta, log_mass)
+        ):
             return fit
         # Whichever holds more of the mass keeps its coordinates.
-        takes_over = missing.weights.sum() > 0.5 and fit.mixture.warp.bend is None
-        mixture = fit.mixture.rewarped(self.warp) if takes_over else fit.mixture
+        takes_over = missing.weights.sum() > 0.5
+        mixture = fit.mixture
+        if takes_over:
+            mixture = mixture.rewarped(replace(self.warp, turns=mixture.warp.turns))
         return Fit(mixture.joined(missing), fit.prior_weight)
 
     @cached_property

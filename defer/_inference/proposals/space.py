@@ -6,12 +6,14 @@ tails. Normals are fitted in one of two unbounded coordinates an axis:
 - flat: u itself, continued linearly in z near the faces. Straight ridges stay straight.
 - open: z, scaled. Mass that fills the axis or leans on a face becomes bell-shaped.
 
-A warp says for each axis whether it is open, and may add a bend.
+A warp says for each axis whether it is open, and may add a bend. It may first turn the periodic
+axes, so that their seams lie where there is no mass.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,28 +21,50 @@ from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
-from .bending import Bend
 
 OPEN_SLOPE = 1 / math.sqrt(2 * math.pi)
 # A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
-# 2e-4 of the prior lies there. Saved mixtures are in these coordinates.
+# 2e-4 of the prior lies there.
 KNEE_SCORE = 3.5
 KNEE = 0.5 * math.erf(KNEE_SCORE / math.sqrt(2))
 KNEE_SLOPE = OPEN_SLOPE * math.exp(-0.5 * KNEE_SCORE**2)
 # The standard deviation of the prior on an open axis; on a flat one it is a little less.
 PRIOR_SCALE = OPEN_SLOPE
+# Nearer to a seam than this, a turn would round points together. They go beyond any reach.
+SEAM_SCORE, LOST_SCORE = 7.0, 1e3
+
+
+class Bend(Protocol):
+    """An invertible map. Points are columns."""
+
+    def straighten(self, coordinates: Floats, /) -> tuple[Floats, Floats]:
+        """The new coordinates, and the log of the old volume in a unit of the new."""
+
+    def restore(self, straight: Floats, /) -> Floats: ...
+
+
+def turned(scores: Floats, turns: Floats) -> Floats:
+    """With so much added to each axis of the cube, modulo 1. It keeps volumes."""
+    axes, scores = np.flatnonzero(turns), scores.copy()
+    moved = ndtri(((ndtr(scores[axes]) + turns[axes, None]) % 1).clip(1e-17, 1 - 2**-53))
+    scores[axes] = np.where(abs(scores[axes]) < SEAM_SCORE, moved, LOST_SCORE)
+    return scores
 
 
 @dataclass(frozen=True, eq=False)
 class Warp(Stored):
     is_open: NDArray[np.bool_]
     bend: Bend | None = None
+    turns: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.is_open)
 
     def equals(self, other: "Warp") -> bool:
-        return self.bend is other.bend and np.array_equal(self.is_open, other.is_open)
+        if self.bend is not other.bend or not np.array_equal(self.is_open, other.is_open):
+            return False
+        ours, theirs = (0 if each.turns is None else each.turns for each in (self, other))
+        return np.array_equal(ours, theirs)
 
 
 class Points:
@@ -62,7 +86,7 @@ class Points:
         flat = coordinates[~warp.is_open]
         inner = np.clip(flat, -KNEE, KNEE)
         scores[~warp.is_open] = ndtri(inner + 0.5) + (flat - inner) / KNEE_SLOPE
-        return cls(scores)
+        return cls(scores if warp.turns is None else turned(scores, -warp.turns))
 
     def __len__(self) -> int:
         return int(self.scores.shape[1])
@@ -95,6 +119,8 @@ class Points:
         return self._warped[warp]
 
     def _newly_warped(self, warp: Warp) -> tuple[Floats, Floats]:
+        if warp.turns is not None:
+            return Points(turned(self.scores, warp.turns)).warped(Warp(warp.is_open, warp.bend))
         # An axis at a time, which stays in the cache.
         coordinates, squares = np.empty(self.scores.shape), np.zeros(len(self))
         for axis, (scores, is_open) in enumerate(zip(self.scores, warp.is_open, strict=True)):

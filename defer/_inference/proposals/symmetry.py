@@ -8,9 +8,9 @@ even if one of them held by chance.
 A symmetry is a row of D indices into the normal scores followed by their negatives.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import Self
 
@@ -18,9 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._files.stored import Stored
 from ..weights import evenly_picked
-from .fitting import Fit
 from .pool import Pool
 from .space import Points
 
@@ -35,8 +33,8 @@ MAX_COPIES = 120
 
 
 @dataclass(frozen=True, eq=False)
-class SymmetrySearch(Stored):
-    fit: Fit
+class SymmetrySearch:
+    log_tails: Callable[[Points], Floats]  # the density of the fit, with heavy tails
     scores: Floats  # of a few posterior draws
     log_likelihoods: Floats
     candidates: Symmetries  # not yet refuted
@@ -44,11 +42,14 @@ class SymmetrySearch(Stored):
     is_too_large: bool = False  # a symmetry held, but would have made too many copies
 
     @classmethod
-    def start(cls, fit: Fit, pool: Pool) -> Self:
+    def start(
+        cls, log_tails: Callable[[Points], Floats], pool: Pool, group: Symmetries | None
+    ) -> Self:
         """The pool must have mass."""
         rows, n_dim = evenly_picked(pool.log_weights(), N_TRIAL_DRAWS), len(pool.scores)
         draws = pool.scores[:, rows], pool.log_likelihoods[rows]
-        return cls(fit, *draws, usual_symmetries(n_dim), np.arange(n_dim)[None])
+        known = np.arange(n_dim)[None] if group is None else group
+        return cls(log_tails, *draws, usual_symmetries(n_dim), known)
 
     @cached_property
     def trials(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -77,11 +78,8 @@ class SymmetrySearch(Stored):
 
     def _log_fit(self, scores: Floats) -> Floats:
         """The highest, over the group's images, of the fit with its tails."""
-        highest = np.full(scores.shape[1], math.log(self.fit.prior_weight))
-        for row in self.group:
-            _, tails = self.fit.mixture.log_densities(Points(images(scores, row[None])))
-            highest = np.maximum(highest, tails)
-        return highest
+        copies = (Points(images(scores, row[None])) for row in self.group)
+        return np.asarray(reduce(np.maximum, map(self.log_tails, copies)))
 
 
 def images(scores: Floats, symmetries: Symmetries) -> Floats:

@@ -3,24 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .bending import fit_bend
-from .fitting import Fit, Match
-from .mixture import Mixture
-from .space import KNEE_SCORE, OPEN_SLOPE, Warp
-from .target import Target
+from ..._basics.typing import Floats
+from .fitting import Match
+from .space import KNEE_SCORE, OPEN_SLOPE, Points, Warp, turned
 
+N_SEAM_PLACES = 64
 MAX_CLUSTERS = 16
-BEND_POINTS = 2000
-N_CORRECTIONS = 4
 # In mean log density; a smaller gain is not worth disturbing the fit for.
 LEAST_GAIN = 1e-3
 
 
 def likeliest_axes(match: Match) -> Warp:
-    """The unbent warp under which one normal a component is likeliest, by flipping single axes."""
+    """The warp under which one normal a component is likeliest, by flipping single axes."""
     points, masses, warp = match.target.points, match.target.masses, match.fit.mixture.warp
     n_dim = len(warp)
+    if warp.turns is not None:
+        points = Points(turned(points.scores, warp.turns))
     both = np.concatenate([points.flat, points.scores * OPEN_SLOPE])
     squares = points.scores**2
     log_priors = -0.5 * np.concatenate([np.maximum(squares - KNEE_SCORE**2, 0), squares])
@@ -49,43 +49,18 @@ def likeliest_axes(match: Match) -> Warp:
         if scores.max() <= scores[0] + LEAST_GAIN * sum(cluster_masses):
             break
         is_open = options[scores.argmax()]
-    return Warp(is_open)
+    return replace(warp, is_open=is_open)
 
 
-def likeliest_bend(target: Target, current: Warp, rng: np.random.Generator) -> Warp | None:
-    """A warp that makes the whole target a standard normal, as nearly as a bend can."""
-    chances = np.minimum(target.masses * (BEND_POINTS / target.masses.sum()), 1)
-    kept = np.flatnonzero(rng.random(len(chances)) < chances)
-    points, weights = target.points.take(kept), target.masses[kept] / chances[kept]
-    warps = []
-    for is_open in np.unique([current.is_open, np.zeros_like(current.is_open)], axis=0):
-        if bend := fit_bend(points.warped(Warp(is_open))[0], weights):
-            warps.append(Warp(is_open, bend))
-    # Each has unit variances, so the likeliest is the one that packs the least prior into them.
-    return min(warps, key=lambda warp: points.warped(warp)[1] @ weights, default=None)
-
-
-def bent_normal(fit: Fit, target: Target, rng: np.random.Generator) -> Fit | None:
-    """One normal in bent coordinates in place of the fit's mixture, if the target is curved."""
-    warp = likeliest_bend(target, fit.mixture.warp, rng)
-    if warp is None:
-        return None
-    n_dim, target = len(warp), target.thinned(BEND_POINTS, rng)
-    unbent, _ = target.points.warped(Warp(warp.is_open))
-    normal = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
-    best = Match(fit.with_mixture(normal), target).stepped(1)
-    for _ in range(N_CORRECTIONS):
-        normal, model = best.fit.mixture, best.sums.model
-        assert normal.warp.bend is not None
-        offsets = target.points.warped(normal.warp)[0] - normal.means.T
-        slopes = normal.whitening[0].T @ (normal.whitening[0] @ offsets)
-        shares = 1 - best.fit.prior_weight * target.shares / np.maximum(model, 1e-300)
-        bend = normal.warp.bend.corrected(
-            unbent, slopes, shares * (target.masses + model) / 2, shares * (target.masses - model)
-        )
-        normal = replace(normal, warp=Warp(warp.is_open, bend))
-        match = Match(Fit(normal, best.fit.prior_weight), target).stepped(1)
-        if not match.misfit < best.misfit:
-            break
-        best = match
-    return best.fit
+def quietest_seams(points: Points, masses: Floats, is_periodic: NDArray[np.bool_]) -> Floats | None:
+    """The turns that put each periodic axis's seam furthest from the mass; None if none helps."""
+    turns = np.zeros(len(is_periodic))
+    places = np.arange(N_SEAM_PLACES)
+    gaps = abs(places[:, None] - places - 0.5)
+    closeness = np.exp(-np.minimum(gaps, N_SEAM_PLACES - gaps) * (16 / N_SEAM_PLACES))
+    for axis in np.flatnonzero(is_periodic):
+        bins = np.minimum(points.unit[axis] * N_SEAM_PLACES, N_SEAM_PLACES - 1).astype(np.intp)
+        nearby = closeness @ np.bincount(bins, masses, N_SEAM_PLACES)
+        if nearby.min() < 0.5 * nearby[0]:
+            turns[axis] = -nearby.argmin() / N_SEAM_PLACES
+    return turns if turns.any() else None

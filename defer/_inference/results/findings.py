@@ -1,111 +1,172 @@
-"""From a run of `infer`, finished or not, to its Posterior."""
+"""From the data of a run, finished or not, to its Posterior."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
+from ..._basics.box import Names
 from ..._basics.typing import Floats
 from ..._partition.approximation import Approximation
-from ..._partition.cellwise import centres_of
-from ..engine import Inference
-from ..proposals.space import Points
-from ..weights import effective_size, evenly_picked, log_sum, pareto_k
-from .diagnostics import NO_MASS, least_budget
-from .posterior import Findings, Posterior
+from ..._partition.histogram import histogram_tree
+from ..lasting import Controls, Partition, Regions, Report
+from ..ledger import Batch, joined, pieces_of
+from ..priors.prior import Prior, box_log_density, box_parameters
+from ..run_data import RunData
+from ..weights import evenly_picked, log_sum, pareto_k
+from .contents import Findings
+from .diagnostics import assess
+from .estimate import Estimate
+from .limits import floor_remark, limit_faults
+from .messages import NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
+from .posterior import Posterior
+from .regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of
+from .representing import representative_rows
+from .rough import rough_draws
 
-# A run without a measurement is a rough one, and its draws cost calls of the prior.
-MAX_ROUGH_DRAWS = 5000
 
-
-def partition_of(engine: Inference) -> Approximation:
-    tree, history = engine.loop.snapshot()
-    return Approximation._of(tree, engine.prior.free_names, engine.loop.n_evals, history)
-
-
-def posterior_of(engine: Inference) -> Posterior:
+def posterior_of(data: RunData, prior: Prior | None) -> Posterior:
+    """Without the prior, its densities come from the ledger."""
     with np.errstate(all="ignore"):
-        return Posterior._of(findings_of(engine))
+        estimate = Estimate(data.ledger, data.recall(Regions), data.recall(Controls))
+        found = measured(data, prior, estimate) if estimate.has_mass else rough(data, prior)
+        error = found.log_z_err if found.log_z_err < math.inf else math.nan
+        history = report_of(data).history_with(found.n_evals, found.log_z, error)
+        return Posterior._of(replace(found, history=history))
 
 
-def findings_of(engine: Inference) -> Findings:
-    approximation, measurement = partition_of(engine), engine.state.measurement
-    if measurement is not None and measurement.log_z > -math.inf:
-        draws, verdict = measurement.draws, engine.verdict()
-        rows = np.flatnonzero(draws.log_weights > -math.inf)
-        points, log_likelihood = draws.points[rows], draws.log_likelihoods[rows]
-        log_weights = draws.log_weights[rows]
-        log_z, error, faults = measurement.log_z, verdict.log_z_err, list(verdict.faults)
-        if error >= engine.tol > 0:
-            faults.append(
-                f"the error {error:.2g} is not yet below tol={engine.tol:g}. Raise max_evals."
-            )
-    else:
-        scores, log_likelihood, log_weights, error = rough_draws(engine, approximation)
-        log_z = log_sum(log_weights)
-        rows, log_weights = thinned(log_weights, MAX_ROUGH_DRAWS)
-        points, log_likelihood = engine.prior.parameters(scores[:, rows]), log_likelihood[rows]
-        faults = [unmeasured_fault(engine) if len(points) else NO_MASS]
+def report_of(data: RunData) -> Report:
+    return data.recall(Report) or Report()
 
-    if len(points):
+
+def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings:
+    report, facts = report_of(data), data.settings.prior
+    verdict = assess(estimate, report, data.n_evals, facts.n_dim)
+    rows = np.flatnonzero(estimate.log_weights > -math.inf)
+    draws = scores_at(estimate.batches, evenly_picked(estimate.log_weights, MAX_LINKING_DRAWS))
+    labels, errors = separate_modes(estimate, draws, verdict.log_z_err)
+    found = findings_at(
+        data,
+        prior,
+        estimate.batches,
+        rows,
+        estimate.log_weights[rows],
+        estimate.log_z,
+        labels[rows],
+    )
+    faults = [*verdict.faults, *goal_faults(data, verdict.log_z_err, estimate.n_eff)]
+    faults += limit_faults(draws, estimate.log_z, facts.furthest_scores, report)
+    remarks = [
+        floor_remark(found.log_likelihood, estimate.weights[rows]),
+        search_remark(data, report),
+    ]
+    return replace(
+        found,
+        log_z_err=verdict.log_z_err,
+        reliable=not faults,
+        message=message_of(faults, remarks),
+        mode_errors=errors,
+    )
+
+
+def rough(data: RunData, prior: Prior | None) -> Findings:
+    batches, rows, log_weights, log_z = rough_draws(data)
+    if len(rows):
         log_weights = log_weights - log_weights.max()
         log_weights -= log_sum(log_weights)
-    history = [row for row in engine.history if row[0] < engine.n_evals]
+    found = findings_at(data, prior, batches, rows, log_weights, log_z, None)
+    return replace(
+        found, message=unmeasured_fault(data) if len(rows) or not data.n_evals else NO_MASS
+    )
+
+
+def separate_modes(
+    estimate: Estimate, draws: Floats, error: float
+) -> tuple[NDArray[np.int32], Floats]:
+    """By draw a label, 0 for the heaviest mode; and by label the error of the mode's log Z."""
+    if estimate.regions is None or len(set(modes := modes_of(estimate.regions, draws))) == 1:
+        return np.zeros(estimate.n_draws, np.int32), np.array([error])
+    shares = np.bincount(modes[estimate.draw_regions], estimate.weights, modes.max() + 1)
+    order = np.argsort(-shares, kind="stable")
+    shares = shares[order[: np.count_nonzero(shares > LEAST_MODE_SHARE)]]
+    ranks = np.argsort(order).astype(np.int32)
+    labels = np.where(ranks < len(shares), ranks, 0).astype(np.int32)[modes][estimate.draw_regions]
+    # What the error bar holds beyond the scatter is shared out as a variance.
+    rest = math.sqrt(max(error**2 - estimate.scatter**2, 0))
+    return labels, np.hypot(estimate.scatters(labels), rest / np.sqrt(shares))
+
+
+def scores_at(batches: list[Batch], rows: NDArray[np.intp]) -> Floats:
+    return np.concatenate([piece.scores for piece in pieces_of(batches, rows)], axis=1)
+
+
+def findings_at(
+    data: RunData,
+    prior: Prior | None,
+    batches: list[Batch],
+    rows: NDArray[np.intp],
+    log_weights: Floats,
+    log_z: float,
+    labels: NDArray[np.int32] | None,
+) -> Findings:
+    """With these rows as the draws, and as yet no trust in them."""
+    facts, n_rows = data.settings.prior, 0
+    points, pieces = np.empty((len(rows), len(facts.support))), []
+    for piece in pieces_of(batches, rows):
+        given = piece.parameters
+        own = box_parameters(facts.support, piece.scores) if given is None else given
+        points[n_rows : (n_rows := n_rows + len(piece))] = own
+        pieces.append(replace(piece, scores=piece.scores[:0].copy(), parameters=None))
+
+    log_likelihood, log_prior, blobs = np.empty(0), None, None
+    cube_draws = sample = np.empty((0, facts.n_dim))
+    if pieces:
+        whole = joined(pieces)
+        log_likelihood, log_prior, blobs = whole.log_likelihoods, whole.log_priors, whole.blobs
+        chosen = representative_rows(points, log_weights, labels)
+        cube_draws = ndtr(scores_at(batches, np.sort(rows[chosen])).T)
+        if data.recall(Partition) is None:
+            sample = ndtr(scores_at(batches, rows[evenly_picked(log_weights, MAX_LINKING_DRAWS)]).T)
+    if facts.is_box:
+        log_prior = np.full(len(points), box_log_density(facts.support))
+    elif prior is not None:
+        log_prior = prior.log_density(points)
     return Findings(
         log_z=log_z,
-        log_z_err=error,
+        log_z_err=math.inf,
         pareto_k=pareto_k(log_weights),
-        reliable=not faults,
-        stopped_early=not engine.is_finished,
-        message=" Also, ".join(faults) or "all diagnostics passed",
-        n_evals=engine.n_evals,
-        names=engine.prior.names,
+        reliable=False,
+        stopped_early=not data.is_finished,
+        message="",
+        n_evals=data.n_evals,
+        names=facts.names,
         points=points,
         log_weights=log_weights,
         log_likelihood=log_likelihood,
-        log_prior=engine.prior.log_density(points),
-        support=engine.prior.support.copy(),
-        history=np.array(
-            [*history, (engine.n_evals, log_z, error if error < math.inf else np.nan)]
+        log_prior=log_prior,
+        support=facts.support.copy(),
+        history=np.empty((0, 3)),
+        approximation=partial(
+            partition_of, data.recall(Partition), sample, log_z, facts.free_names
         ),
-        approximation=approximation,
+        smallest_basin=report_of(data).smallest_basin,
+        mode_labels=labels,
+        periodic=facts.periodic_columns.copy(),
+        discrete=facts.discrete_columns.copy(),
+        cube_draws=cube_draws,
+        blobs=blobs,
     )
 
 
-def rough_draws(
-    engine: Inference, partition: Approximation
-) -> tuple[Floats, Floats, Floats, float]:
-    """Scores, log likelihoods, log masses and an error, from the latest stage that found mass."""
-    adaptation = engine.state.adaptation
-    if adaptation is not None and adaptation.beta > 0 and (pool := adaptation.pool).has_mass:
-        log_masses = pool.log_weights() + pool.peak
-        n_eff = effective_size(log_masses)
-        # Until the target is the posterior itself, nothing bounds the error.
-        error = n_eff**-0.5 if adaptation.beta == 1 else math.inf
-        if n_eff >= 10:
-            return pool.scores, pool.log_likelihoods, log_masses, error
-    cells = partition.cells()
-    centres = Points.from_unit(centres_of(cells.lower, cells.upper).T)
-    return centres.scores, cells.log_density, cells.log_mass, math.inf
-
-
-def thinned(log_weights: Floats, n: int) -> tuple[NDArray[np.intp], Floats]:
-    """At most `n` rows, evenly spaced in cumulative weight, and the log weights that they take."""
-    rows = np.flatnonzero(np.isfinite(log_weights))
-    if len(rows) <= n:
-        return rows, log_weights[rows]
-    rows, counts = np.unique(evenly_picked(log_weights, n), return_counts=True)
-    return rows, np.log(counts)
-
-
-def unmeasured_fault(engine: Inference) -> str:
-    if not engine.is_finished:
-        return (
-            "the run stopped before it had measured the evidence, so this is a rough estimate. "
-            "Let it go on, from its checkpoint or with more time."
-        )
-    least = max(least_budget(engine.prior.n_dim), 2 * engine.n_evals)
-    return (
-        "the budget is too small: it ran out before the evidence could be measured, so this is a "
-        f"rough estimate. Raise max_evals to {least} or more, or pass hints."
-    )
+def partition_of(
+    partition: Partition | None, sample: Floats, log_z: float, names: Names
+) -> Approximation:
+    """The cells that the run grew or, where it grew none, cells around equal-weight draws."""
+    if partition is not None:
+        tree, history = partition.snapshot
+        return Approximation._of(tree, names, partition.n_evals, history)
+    cube = np.tile([0.0, 1.0], (sample.shape[1], 1))
+    return Approximation._of(histogram_tree(sample, np.ones(len(sample)), cube, log_z), names, 0)

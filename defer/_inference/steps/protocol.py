@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..._partition.criteria import DEFAULT_CRITERIA, Criteria
 from ..ledger import Kind, Ledger
 
 Note = TypeVar("Note", bound=Stored)
@@ -51,6 +52,7 @@ class Context:
     is_periodic: NDArray[np.bool_]
     hints: Floats  # (D, k), as normal scores
     batch_size: int  # points that a request should have, to keep the workers busy; or 0
+    criteria: Criteria = DEFAULT_CRITERIA
 
     @property
     def n_dim(self) -> int:
@@ -66,6 +68,8 @@ class Context:
 
 
 class Step(Protocol):
+    __name__: str  # its last word stands in the ledger
+
     @property
     def STAGE(self) -> str:
         """What progress shows: "explore", "adapt" or "measure"."""

@@ -1,0 +1,95 @@
+"""The method: which step runs next, and with how much of the budget."""
+
+from collections.abc import Iterator
+
+from .goal import Goal, Standing
+from .ledger import N_SEQUENCES
+from .proposals.fitted import Fitted
+from .search.modes import Modes
+from .steps import basins, climb, explore, fit, gather, measure, mirror
+from .steps.protocol import Context, Step
+
+# Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
+EXPLORE_SHARE, EXPLORE_PER_DIM = 0.08, 1000
+# Climbing may take far longer while it has not yet reached any top.
+CLIMB_SHARE, FIRST_CLIMB_SHARE = 0.12, 0.35
+# Searched before the first fit, since a mode that turns up later costs another one.
+FIRST_SEARCH_SHARE = 0.2
+# The mixture's accuracy levels off, while its own time would not.
+FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
+# Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
+MEASURE_SHARE = 0.25
+# Kept back from the search, to fit and measure whatever it finds last.
+RESERVE_SHARE = 0.12
+# Beyond these, another digit is worth less than a longer search.
+ENOUGH = Goal(0, tol=0.002, n_eff=10_000)
+LEAST_FIT_EVALS = 10 * N_SEQUENCES
+
+Offers = Iterator[tuple[Step, float]]
+
+
+def offers(context: Context, goal: Goal) -> Offers:
+    """Steps with the evaluations that each may have, most urgent first. None ends the run."""
+    ledger, standing = context.ledger, context.recall(Standing)
+    n_left, plan = goal.max_evals - ledger.n_evals, goal.plan(ledger.n_evals, context.n_dim)
+    has_fit, modes = context.recall(Fitted) is not None, context.recall(Modes)
+
+    def owed(share: float, *steps: str) -> float:
+        return min(share * plan - ledger.spent_by(*steps), n_left / 3)
+
+    if standing is not None and n_left < N_SEQUENCES:
+        return
+    if goal.is_met(standing) and (not has_fit or not fit.has_work(context)):
+        return
+    if n_left >= LEAST_FIT_EVALS:
+        if explore.has_work(context):
+            yield (
+                explore,
+                owed(min(EXPLORE_SHARE, EXPLORE_PER_DIM * context.n_dim / plan), "explore"),
+            )
+        if gather.has_work(context):
+            yield gather, n_left / 3
+        if climb.has_work(context):
+            has_top = modes is not None and len(modes.sites) and not modes.is_provisional
+            share = CLIMB_SHARE * (1 + has_fit) if has_top else FIRST_CLIMB_SHARE
+            yield climb, min(owed(share, "climb"), CLIMB_SHARE * plan)
+        if not has_fit or owed(FIRST_SEARCH_SHARE, "basins", "axes") > 0.05 * plan:
+            yield from searches(context, owed(FIRST_SEARCH_SHARE, "basins", "axes"), plan)
+        if modes is not None and len(modes.sites):
+            n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
+            if fit.has_work(context) or (fit.has_disappointed(context) and n_left > 0.2 * plan):
+                yield fit, n_fitting
+            elif standing and not standing.is_sound and ledger.spent_by("fit") < n_fitting / 2:
+                yield fit, n_fitting  # the budget has grown
+        if has_fit and mirror.has_work(context):
+            yield mirror, n_left / 3
+
+    if has_fit:
+        n_spare = n_left - max(
+            MEASURE_SHARE * plan - ledger.spent_by("measure"), RESERVE_SHARE * plan
+        )
+        if not goal.can_end_early and ENOUGH.is_met(standing) and measure.n_drawn(context):
+            yield from searches(context, n_spare, plan)
+        yield measure, n_to_measure(context, goal if goal.can_end_early else ENOUGH, n_left, plan)
+        return
+    # There is no mass yet, or too little left to fit with.
+    if explore.has_work(context) and n_left < LEAST_FIT_EVALS:
+        yield explore, n_left
+    yield basins, min(n_left, max(ledger.n_evals / 2, 1000))
+
+
+def searches(context: Context, n_allowed: float, plan: int) -> Offers:
+    if n_allowed < LEAST_FIT_EVALS:
+        return
+    n_turn = min(n_allowed, max(0.1 * plan, 4 * context.batch_size))
+    yield basins, n_turn
+
+
+def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:
+    """What the aim still needs, but at most double the series, so that a poor fit shows early."""
+    standing, n_drawn = context.recall(Standing), measure.n_drawn(context)
+    n = float(max(n_drawn, min(0.03 * plan, 2000)))
+    if standing is not None and 0 < (progress := aim.progress(standing)) < 1:
+        n = min(n, standing.n_draws * max(1.05 / progress - 1, 0.1))
+    n = max(n, 256, context.batch_size)
+    return n_left if n > 0.8 * n_left else n

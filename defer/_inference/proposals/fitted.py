@@ -1,0 +1,86 @@
+"""The run's best model of the posterior, and the proposal that is built around it."""
+
+import math
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from .mixture import Mixture
+from .pool import Pool
+from .proposal import Proposal, least_variance, proposal_of
+from .space import Points
+from .symmetry import Symmetries
+
+# Below this efficiency a fit counts as poor.
+FAIR_EFFICIENCY = 0.7
+# The proposal stretches this many merged components, this far, along each axis in turn.
+MAX_HUBS, SPOKE_STRETCH = 4, 6
+CORE_SHARE = 0.95  # of the weight, that those are merged from
+# There are D stretched copies of a component, and each costs D² at every draw.
+MAX_SPOKE_DIM = 24
+
+
+def caution_at(efficiency: float) -> float:
+    """From 0 to 1. A poor fit is drawn from more widely, so that its gaps come to light."""
+    return max(1 - efficiency / FAIR_EFFICIENCY, 0)
+
+
+def widening(excess: float, n_dim: int) -> float:
+    """A factor on covariances. Beyond ten dimensions it shrinks, or the copy would not overlap."""
+    return 1 + excess * math.sqrt(min(10 / n_dim, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Stored):
+    """Mixtures in coordinates of their own. All their weights and the prior's sum to 1."""
+
+    parts: tuple[Mixture, ...]
+    prior_weight: float
+    group: Symmetries | None  # that proposals are averaged over
+    efficiency: float  # effective draws an evaluation
+    safeguards: tuple[Mixture, ...] = ()  # for what the parts may miss, as a fit at beta < 1
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """It changes with the density."""
+        arrays = [each for part in self.parts for each in (part.weights, part.means, part.scales)]
+        arrays += [self.log_density(Points(np.zeros((self.parts[0].n_dim, 1))))]
+        arrays += [part.log_densities(Points(part.means[:1].T))[1] for part in self.parts]
+        return zlib.crc32(b"".join(array.tobytes() for array in arrays))
+
+    def log_density(self, points: Points) -> Floats:
+        """Relative to the prior, and averaged over the group."""
+        return self._blend.log_density(points)
+
+    def log_tails(self, points: Points) -> Floats:
+        """With Student's t in place of every normal, and no regard to the group."""
+        terms = [part.log_densities(points)[1] for part in self.parts]
+        terms.append(np.full(len(points), math.log(max(self.prior_weight, 1e-12))))
+        return np.asarray(np.logaddexp.reduce(terms))
+
+    def proposal(self, pool: Pool) -> Proposal:
+        """To measure with: the fit and its safeguards, in shares that suit the pool's draws."""
+        caution, terms = caution_at(self.efficiency), []
+        for part in self.parts:
+            share = float(part.weights.sum() / sum(each.weights.sum() for each in self.parts))
+            wide = part.flattened(0.7).widened(widening(0.3 + 0.3 * caution, part.n_dim))
+            terms.append((part.flattened(1), share * (0.85 - 0.8 * caution), 0.1))
+            terms.append((wide, share * (0.04 + 0.8 * caution), 0.1 + 0.4 * caution))
+            if part.n_dim <= MAX_SPOKE_DIM and part.warp.bend is None:
+                spokes = part.core(CORE_SHARE).hubs(MAX_HUBS).spokes(SPOKE_STRETCH)
+                terms.append((spokes.flattened(1), 0.06 * share, 0.5))
+        terms += [(each.flattened(1), 0.08, 0.3) for each in self.safeguards]
+        safe = proposal_of(0.04, *terms)
+        return least_variance(
+            Proposal(safe.mixtures, safe.shares, self.group), 0.25 + 0.6 * caution, pool
+        )
+
+    @cached_property
+    def _blend(self) -> Proposal:
+        terms = [(part.flattened(1), float(part.weights.sum()), 0.0) for part in self.parts]
+        plain = proposal_of(max(self.prior_weight, 1e-300), *terms)
+        return Proposal(plain.mixtures, plain.shares, self.group)

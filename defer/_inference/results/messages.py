@@ -1,0 +1,54 @@
+"""What a result says about itself."""
+
+from ..lasting import Report
+from ..run_data import RunData
+from .diagnostics import least_budget, raise_budget
+
+NO_MASS = (
+    "no mass was found: the likelihood was zero at every point. Check that the function returns "
+    "a log likelihood, narrow the prior, raise max_evals, or pass hints where you expect mass."
+)
+
+
+def message_of(faults: list[str], remarks: list[str | None]) -> str:
+    outcome = " Also, ".join(faults) or "all diagnostics passed."
+    return " ".join([outcome, *filter(None, remarks)])
+
+
+def goal_faults(data: RunData, error: float, n_eff: float) -> list[str]:
+    goal, faults = data.goal, []
+    if error >= goal.tol > 0:
+        advice = raise_budget(1.2 * data.n_evals * min(error / goal.tol, 1e4) ** 2)
+        faults.append(f"the error {error:.2g} is not yet below tol={goal.tol:g}. {advice}.")
+    if n_eff < goal.n_eff:
+        advice = raise_budget(1.2 * data.n_evals * goal.n_eff / n_eff)
+        faults.append(f"there are {n_eff:.0f} effective draws, not n_eff={goal.n_eff:g}. {advice}.")
+    return faults
+
+
+def search_remark(data: RunData, report: Report) -> str:
+    if report.smallest_basin < 0.5:
+        remark = (
+            f"A mode whose basin is at least {report.smallest_basin:.1g} of the prior would have "
+            "been found 19 times in 20; a smaller one may have been missed."
+        )
+    else:
+        remark = "The search was too short to rule out other modes."
+    goal = data.goal
+    if goal.can_end_early and data.has_ended and data.n_evals < 0.99 * goal.max_evals:
+        option = "tol" if goal.tol else "n_eff"
+        remark += f" The search was cut short by {option}: leave that out to search for longer."
+    return remark
+
+
+def unmeasured_fault(data: RunData) -> str:
+    if not data.is_finished:
+        return (
+            "the run stopped before it had measured the evidence, so this is a rough estimate. "
+            "Let it go on, from its checkpoint or with more time."
+        )
+    least = max(least_budget(data.ledger.n_dim), 2 * data.n_evals)
+    return (
+        "the budget is too small: it ran out before the evidence could be measured, so this is a "
+        f"rough estimate. Raise max_evals to {least} or more, or pass hints."
+    )

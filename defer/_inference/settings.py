@@ -1,0 +1,84 @@
+"""What makes a run the run that it is. It is all data, so a result needs no code of the user's."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._basics.box import Names
+from .._basics.typing import Floats
+from .._partition.criteria import Criteria
+from .._running.checkpoint import OTHER_HINTS, differences
+from .priors.prior import Prior
+
+# A prior is recognised by its parameters at these normal scores.
+LANDMARK_SCORES = (-3.0, -1.0, 0.2, 1.5, 3.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PriorFacts:
+    """The attributes of a `Prior` that outlast it."""
+
+    names: Names
+    free_names: Names
+    is_box: bool
+    support: Floats
+    landmarks: Floats
+    furthest_scores: Floats
+    is_unbounded: NDArray[np.bool_]
+    is_periodic: NDArray[np.bool_]
+    periodic_columns: NDArray[np.bool_]
+    discrete_columns: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, prior: Prior) -> Self:
+        # Shifted from axis to axis, so that a swap of two axes shows.
+        scores = np.array([np.roll(LANDMARK_SCORES, axis) for axis in range(prior.n_dim)])
+        shared = [name for name in cls.__annotations__ if name != "landmarks"]
+        with np.errstate(all="ignore"):
+            landmarks = prior.parameters(scores)
+        return cls(landmarks=landmarks, **{name: getattr(prior, name) for name in shared})
+
+    @property
+    def n_dim(self) -> int:
+        return len(self.is_unbounded)
+
+    def has_same_values(self, other: "PriorFacts") -> bool:
+        """But for the rounding of another machine, or another version of a quantile function."""
+        ours, theirs = (np.concatenate([each.landmarks, each.support.T]) for each in (self, other))
+        if ours.shape != theirs.shape:
+            return False
+        with np.errstate(all="ignore"):
+            # By the distance from the prior's middle, since a narrow prior may lie far from zero.
+            distances = abs(ours - self.landmarks.mean(axis=0))
+            tolerance = 1e-7 * np.nan_to_num(distances, posinf=0)
+            return np.allclose(ours, theirs, 1e-15, tolerance, equal_nan=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    prior: PriorFacts
+    seed: tuple[int, ...]
+    criteria: Criteria
+    batch_size: int  # 0 if none was given
+    hints: Floats  # (k, D), in the unit cube
+    has_blobs: bool
+
+    def differences(self, saved: "Settings") -> list[str]:
+        """The reasons why a run with the saved settings is another run, whatever its seed."""
+        faults = differences(self._plain(), saved._plain())
+        if not self.prior.has_same_values(saved.prior):
+            faults.append("it has another prior")
+        elif self.hints.shape != saved.hints.shape or (abs(self.hints - saved.hints) > 1e-9).any():
+            faults.append(OTHER_HINTS)
+        return faults
+
+    def _plain(self) -> dict[str, object]:
+        return {
+            "n_dim": self.prior.n_dim,
+            "names": self.prior.names,
+            "criteria": self.criteria,
+            "batch_size": self.batch_size or None,
+            "blobs": self.has_blobs,
+        }

@@ -1,0 +1,209 @@
+"""Fits a mixture of normals to the posterior, and again whenever it proves to have missed mass.
+
+The modes' own normals are tried first. If they fit badly, rounds of draws follow
+likelihood ** beta inwards from the prior, which keeps the tails and whatever lies between modes.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from ..lasting import Partition, Report
+from ..ledger import Kind
+from ..proposals.adapting import Adaptation
+from ..proposals.fitted import Fitted
+from ..proposals.fitting import Fit
+from ..proposals.mixture import Mixture
+from ..proposals.modes import outline_of
+from ..proposals.pool import Pool
+from ..proposals.seeds import Seeds
+from ..proposals.sobol import shifted_sobol
+from ..proposals.space import Warp
+from ..proposals.target import log_seen_mass
+from ..proposals.warping import quietest_seams
+from ..search.modes import Modes
+from ..weights import effective_size, normalised
+from .protocol import Context, Request, Turn
+
+STAGE = "adapt"
+LEAST_ROUNDS, MOST_ROUNDS = 6, 20
+# From this efficiency on, the modes' normals need only be polished, in this many rounds at most.
+GOOD_START, POLISHING_ROUNDS = 0.6, 5
+# In more dimensions a round has too few draws to follow beta, or to pay for a second component.
+MAX_ANNEALED_DIM = 16
+# Modes that the fit misses reopen it once they hold this much of the evidence.
+LEAST_MISSED_SHARE = 3e-4
+POOL_SIZE = 40_000
+FAINT_BACKGROUND = 1e-3
+
+Rounds = Generator[Request, Floats, Adaptation]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting(Stored):
+    mode_values: Floats  # as they were at the latest fit
+    log_z: float
+    efficiency: float  # that it promised
+    batches: NDArray[np.int64]  # the ledger's numbers for the rounds at beta < 1
+    betas: Floats
+    n_fits: int
+
+
+def recent_pool(context: Context) -> Pool:
+    """The latest draws from fitted proposals."""
+    note, batches, rounds, n_rows = context.recall(Fitting), context.ledger.batches, [], 0
+    betas = {} if note is None else dict(zip(note.batches.tolist(), note.betas, strict=True))
+    for number in reversed(range(len(batches))):
+        batch = batches[number]
+        if batch.log_proposals is not None and batch.log_proposals.any() and n_rows < POOL_SIZE:
+            rounds.append((batch, betas.get(number, 1.0)))
+            n_rows += len(batch)
+    return Pool.of(context.n_dim, rounds[::-1])
+
+
+def missed_modes(context: Context) -> Mixture | None:
+    """Normals for the modes found since the latest fit, if it misses enough of them to matter."""
+    fitted, note, modes = context.recall(Fitted), context.recall(Fitting), context.recall(Modes)
+    if fitted is None or note is None or modes is None:
+        return None
+    earlier = np.append(note.mode_values, np.full(len(modes.sites), -np.inf))[: len(modes.sites)]
+    if not (is_new := ~(abs(modes.sites.values - earlier) < 0.5)).any():
+        return None
+    seeds = Seeds(modes.sites.take(is_new), Warp(context.is_unbounded))
+    missed = seeds.missed_by(fitted.log_density, 1, note.log_z)
+    return missed if missed.weights.sum() > LEAST_MISSED_SHARE else None
+
+
+def has_work(context: Context) -> bool:
+    return context.recall(Fitted) is None or missed_modes(context) is not None
+
+
+def has_disappointed(context: Context) -> bool:
+    """Whether measuring has met mass that the fit did not expect."""
+    fitted, note = context.recall(Fitted), context.recall(Fitting)
+    if fitted is None or note is None or any(part.warp.bend for part in fitted.parts):
+        return False
+    return fitted.efficiency < 0.4 * note.efficiency
+
+
+def turn(context: Context, n_allowed: int) -> Turn:
+    fitted, modes, missed = context.recall(Fitted), context.recall(Modes), missed_modes(context)
+    assert modes is not None
+    seeds, pool = Seeds(modes.sites, Warp(context.is_unbounded)), recent_pool(context)
+    n_rounds = n_allowed // max(8 * context.n_dim + 40, context.batch_size)
+    n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
+    normals = seeds.to_start_from(1)
+    assert normals is not None
+    fresh = Fit(normals, FAINT_BACKGROUND).normalised()
+    start = Adaptation(seeds, pool, fresh, max(n_allowed // n_rounds, 1), n_rounds, beta=1.0)
+
+    is_outweighed = missed is not None and missed.weights.sum() > 0.9
+    if fitted is None or is_outweighed or (missed is None and not has_disappointed(context)):
+        done = yield from fitted_afresh(context, start)
+    elif any(part.warp.bend for part in fitted.parts):
+        assert missed is not None
+        return (yield from added_to_bent(context, fitted, missed, start))
+    else:
+        fit = Fit(fitted.parts[0], fitted.prior_weight)
+        if missed is not None:
+            fit = Fit(fit.mixture.joined(missed), fit.prior_weight).normalised()
+        start = replace(start, fit=fit, efficiency=fitted.efficiency, n_rounds=n_rounds // 2)
+        done = yield from rounds(context, start)
+
+    safeguards = [seeds.to_draw_from(1), done.warm_fit and done.warm_fit.mixture]
+    if done.warm_fit is None and fitted is not None and not is_outweighed:
+        safeguards[1:] = fitted.safeguards[1:]
+    group = None if fitted is None else fitted.group
+    parts, kept = (done.fit.mixture,), tuple(each for each in safeguards if each)
+    settle(context, Fitted(parts, done.fit.prior_weight, group, done.efficiency, kept), done.pool)
+
+
+def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
+    trial = yield from one_round(context, start)
+    # The efficiency is a running mean, which began at 1.
+    trial = replace(trial, efficiency=2 * trial.efficiency - 1)
+    if trial.efficiency > GOOD_START or context.n_dim > MAX_ANNEALED_DIM:
+        n_rounds = min(trial.n_rounds, POLISHING_ROUNDS)
+        return (yield from rounds(context, replace(trial, n_rounds=n_rounds)))
+    partition = context.recall(Partition)
+    has_cells = partition is not None and partition.snapshot[0].log_z > -math.inf
+    outline = outline_of(partition.snapshot[0]) if partition and has_cells else start.fit.mixture
+    first = Fit.first(outline.flattened(1))
+    annealing = replace(start, fit=first, beta=0.0, n_rounds=start.n_rounds - 1)
+    return (yield from rounds(context, annealing))
+
+
+def added_to_bent(context: Context, fitted: Fitted, missed: Mixture, start: Adaptation) -> Turn:
+    """Bends are another step's to train, so the new modes only join them, with weighed shares."""
+    fit = Fit(missed, FAINT_BACKGROUND).normalised()
+    uniforms = shifted_sobol(start.round_size, context.n_dim + 1, context.rng)
+    proposal = replace(start, fit=fit).proposal
+    points = proposal.draw(uniforms, context.rng)
+    values = yield Request(points.scores, Kind.LEARN, log_proposals := proposal.log_density(points))
+    note, shares = context.recall(Fitting), missed.weights
+    assert note is not None
+    ratios = np.exp(np.minimum(values - log_proposals - note.log_z, 50))
+    is_missed = values - note.log_z > fitted.log_density(points) + 1
+    if (found := (ratios * is_missed).mean()) > 0:
+        shares = shares * (found / shares.sum())
+    total = 1 + shares.sum()
+    parts = [replace(part, weights=part.weights / total) for part in fitted.parts]
+    parts.append(replace(missed, weights=shares / total))
+    joined = replace(fitted, parts=tuple(parts), prior_weight=fitted.prior_weight / total)
+    # The round says little of the other modes, so the pool's evidence will not do.
+    settle(context, joined, Pool.empty(context.n_dim), note.log_z + math.log(total))
+
+
+def rounds(context: Context, adaptation: Adaptation) -> Rounds:
+    while not adaptation.is_finished:
+        adaptation = yield from one_round(context, adaptation)
+    return adaptation
+
+
+def one_round(context: Context, adaptation: Adaptation) -> Rounds:
+    proposal, rng, ledger = adaptation.proposal, context.rng, context.ledger
+    points = proposal.draw(shifted_sobol(adaptation.round_size, context.n_dim + 1, rng), rng)
+    if adaptation.beta < 1:
+        note = context.recall(Fitting) or first_note()
+        batches = np.append(note.batches, len(ledger.batches))
+        context.keep(replace(note, batches=batches, betas=np.append(note.betas, adaptation.beta)))
+    values = yield Request(points.scores, Kind.LEARN, log_proposals := proposal.log_density(points))
+    done = adaptation.absorb(points, values, log_proposals, rng)
+    if done.pool.has_mass:
+        report = context.recall(Report) or Report()
+        context.keep(replace(report, history=report.history_with(ledger.n_evals, done.pool.log_z)))
+        if context.is_periodic.any() and done.n_rounds_done == done.n_rounds // 2:
+            done = with_quiet_seams(done, context)
+    return done
+
+
+def with_quiet_seams(adaptation: Adaptation, context: Context) -> Adaptation:
+    """A mode that straddles the seam of an angle becomes one piece."""
+    pool, mixture = adaptation.pool, adaptation.fit.mixture
+    log_weights = pool.log_weights(adaptation.beta)
+    turns = quietest_seams(pool.points, normalised(log_weights), context.is_periodic)
+    if turns is None or effective_size(log_weights) < 10:
+        return adaptation
+    warp = replace(mixture.warp, is_open=mixture.warp.is_open & (turns == 0), turns=turns)
+    return replace(adaptation, fit=replace(adaptation.fit, mixture=mixture.rewarped(warp)))
+
+
+def first_note() -> Fitting:
+    return Fitting(np.empty(0), -math.inf, 0.0, np.empty(0, np.int64), np.empty(0), 0)
+
+
+def settle(context: Context, fitted: Fitted, pool: Pool, log_z: float = -math.inf) -> None:
+    note, modes = context.recall(Fitting) or first_note(), context.recall(Modes)
+    assert modes is not None
+    log_z = log_seen_mass(pool, 1) if pool.has_mass else log_z
+    context.keep(fitted)
+    context.keep(
+        Fitting(
+            modes.sites.values, log_z, fitted.efficiency, note.batches, note.betas, note.n_fits + 1
+        )
+    )

@@ -1,0 +1,128 @@
+"""Draws from a frozen proposal. A new fit begins a new series, and the old ones still count."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from ..lasting import NO_CONTROLS, Controls, Report
+from ..ledger import N_SEQUENCES, Kind
+from ..proposals.controls import Regression
+from ..proposals.fitted import Fitted
+from ..proposals.proposal import Proposal
+from ..proposals.sobol import SobolSequences
+from ..proposals.space import Warp
+from ..weights import effective_size, log_sum, normalised
+from .fit import recent_pool
+from .gather import add_starts, sites_at
+from .protocol import Context, Request, Turn
+
+STAGE = "measure"
+# Wider batches gain no speed, and their temporaries would set the run's peak of memory.
+BATCH_SIZE = 4096
+N_WARNINGS = 256
+# A draw is a surprise, and is climbed from, if it holds this share and is this many times typical.
+SURPRISING_SHARE, SURPRISING_RATIO, MAX_SURPRISES = 0.005, 50, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Stored):
+    number: int
+    fingerprint: int  # of the fit
+    proposal: Proposal
+    seed: int
+    # The earlier draws that this proposal would weigh most, with the mass that each stands for.
+    warning_log_weights: Floats
+    warning_masses: Floats
+
+
+def n_drawn(context: Context) -> int:
+    """From the proposal that the next turn would use."""
+    series, fitted = context.recall(Series), context.recall(Fitted)
+    if series is None or fitted is None or series.fingerprint != fitted.fingerprint:
+        return 0
+    batches = context.ledger.batches
+    return sum(len(b) for b in batches if b.kind == Kind.MEASURE and b.series == series.number)
+
+
+def turn(context: Context, n_allowed: int) -> Turn:
+    if (n_left := n_allowed // N_SEQUENCES) == 0:
+        return
+    if (n_before := n_drawn(context)) == 0:
+        begin_series(context)
+    series = context.recall(Series)
+    assert series is not None
+    sobol = SobolSequences(N_SEQUENCES, context.n_dim + 1, series.seed, n_before // N_SEQUENCES)
+    n_new, longest = n_left * N_SEQUENCES, -(-max(BATCH_SIZE, context.batch_size) // N_SEQUENCES)
+    proposal, regression = series.proposal, context.recall(Regression)
+    assert regression is not None
+    for n_batches in range(max(n_left // longest, 1), 0, -1):
+        points = proposal.draw(sobol.read(n_left // n_batches), context.rng)
+        n_left -= n_left // n_batches
+        log_proposals = proposal.blended(log_parts := proposal.log_parts(points))
+        values = yield Request(points.scores, Kind.MEASURE, log_proposals, series.number)
+        regression = regression.added(log_parts - log_proposals, values - log_proposals)
+    context.keep(regression)
+    controls = context.recall(Controls) or NO_CONTROLS
+    context.keep(controls.with_series(series.number, regression.excesses(proposal.shares)))
+    learn_from_series(context, series, n_new)
+
+
+def begin_series(context: Context) -> None:
+    fitted, pool = context.recall(Fitted), recent_pool(context)
+    assert fitted is not None
+    proposal, log_weights, masses = fitted.proposal(pool), np.empty(0), np.empty(0)
+    if pool.has_mass:
+        masses = normalised(pool.log_weights())
+        rows = np.flatnonzero(masses > 0.1 / len(masses))
+        log_weights = pool.log_likelihoods[rows] - proposal.log_density(pool.points.take(rows))
+        heaviest = np.argsort(-log_weights, kind="stable")[:N_WARNINGS]
+        log_weights, masses = log_weights[heaviest], masses[rows[heaviest]]
+        error = effective_size(pool.log_weights()) ** -0.5
+        report = context.recall(Report) or Report()
+        context.keep(replace(report, rough_log_z=pool.log_z, rough_error=error))
+    context.keep(Regression.empty(len(proposal.shares)))
+    seed = int(context.rng.integers(2**62))
+    context.keep(
+        Series(context.ledger.n_rows, fitted.fingerprint, proposal, seed, log_weights, masses)
+    )
+
+
+def learn_from_series(context: Context, series: Series, n_new: int) -> None:
+    """Tell the other steps how the proposal really fares."""
+    batches = [
+        batch
+        for batch in context.ledger.batches
+        if batch.kind == Kind.MEASURE and batch.series == series.number
+    ]
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    fitted, report = context.recall(Fitted), context.recall(Report) or Report()
+    assert fitted is not None
+    context.keep(replace(fitted, efficiency=effective_size(log_weights) / len(log_weights)))
+    if (log_total := log_sum(log_weights)) == -math.inf:
+        return
+    shares = np.exp(log_weights - log_total)
+    context.keep(replace(report, unseen_error=unseen_error(series, log_total, shares.max())))
+
+    least = max(SURPRISING_SHARE, SURPRISING_RATIO / len(shares))
+    heaviest = np.argsort(-shares[-n_new:], kind="stable")[:MAX_SURPRISES]
+    if len(rows := heaviest[shares[-n_new:][heaviest] > least]):
+        new = context.ledger.latest(n_new)
+        add_starts(
+            context, sites_at(new.scores[:, rows], new.values[rows], Warp(context.is_unbounded))
+        )
+
+
+def unseen_error(series: Series, log_total: float, largest_share: float) -> float:
+    """What the earlier draws know of weights larger than any that the series has met.
+
+    Mass m at which one draw would be a share s of the estimate adds a variance m s, or is missed
+    whole if it is too rare to be drawn at all.
+    """
+    shares = np.exp(np.minimum(series.warning_log_weights - log_total, 30))
+    is_unseen = shares > largest_share
+    excess = 1 - largest_share / shares[is_unseen]
+    unseen = series.warning_masses[is_unseen] * excess
+    return math.sqrt((unseen * np.minimum(shares[is_unseen] * excess, unseen.sum())).sum())
