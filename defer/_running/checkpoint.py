@@ -23,6 +23,8 @@ GAP_PER_WRITE = 200
 GAP_SECONDS = (5.0, 30.0)
 # Probes are picked from this many new values at once: it costs about as much as from one.
 MAX_UNSIFTED = 1024
+# Appending costs the same in all however it is cut up, so a fast run is spared long pauses.
+MAX_UNSAVED = 20_000
 
 OTHER_HINTS = "it was started with other hints"
 OTHER_SEED = "it was started from another seed (rng=None accepts any)"
@@ -39,7 +41,8 @@ class Checkpoint:
         self._unsifted: list[tuple[Floats, Floats]] = []
         self._n_unsifted = 0
         self.due = perf_counter() + GAP_SECONDS[0]
-        self._n_saved = 0
+        self._n_saved = self._n_tried = 0
+        self._is_growing = isinstance(job, GrowingJob)
         self._has_warned = False
         self._journal: Journal | None = None
         self._bookmark: object = None
@@ -75,10 +78,13 @@ class Checkpoint:
         self._n_unsifted += len(values)
         if self._n_unsifted >= MAX_UNSIFTED:
             self._sift()
+        if self._is_growing and self._job._engine.n_evals >= self._n_tried + MAX_UNSAVED:
+            self.due = 0.0
 
     def save(self) -> None:
         """A failure is only a warning: the run is still worth finishing, and the disk may clear."""
         started, n_evals = perf_counter(), self._job._engine.n_evals
+        self._n_tried = n_evals
         if n_evals > self._n_saved:
             self._sift()
             arrays = {"points": self._probes.points, "values": self._probes.values}
@@ -99,7 +105,7 @@ class Checkpoint:
         try:
             return read_file(self._path)
         except Truncated:
-            if isinstance(self._job, GrowingJob) and is_unborn_journal(self._path):
+            if self._is_growing and is_unborn_journal(self._path):
                 return None
             raise
 
