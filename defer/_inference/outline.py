@@ -6,7 +6,7 @@ from .goal import Goal, Standing
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
-from .steps import basins, climb, explore, fit, gather, measure, mirror
+from .steps import axes, basins, climb, explore, fit, gather, measure, mirror
 from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
@@ -82,6 +82,9 @@ def searches(context: Context, n_allowed: float, plan: int) -> Offers:
     if n_allowed < LEAST_FIT_EVALS:
         return
     n_turn = min(n_allowed, max(0.1 * plan, 4 * context.batch_size))
+    spent = context.ledger.spent_by
+    if axes.has_work(context) and spent("axes") <= spent("basins"):
+        yield axes, n_turn
     yield basins, n_turn
 
 
