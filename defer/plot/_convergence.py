@@ -65,7 +65,7 @@ def convergence(result: Approximation | Posterior, *, ax: "Axes | None" = None) 
     ax.set(xscale="log", xlabel="evaluations", xlim=(start, end), ylim=(low, high))
     set_ticks(ax.yaxis, low, high, 6)
     set_label(ax.yaxis, "log Z", low, high)
-    ax.legend(frameon=False, loc="upper right")
+    ax.legend(loc="upper right", edgecolor="none", framealpha=0.9)
     if has_inset:
         draw_close_up(ax.inset_axes((0.55, 0.1, 0.41, 0.31)), evals, log_z, errors)
     return ax

@@ -85,7 +85,6 @@ def test_a_file_keeps_every_entry(tmp_path):
         extra={"undefined": np.tile([math.nan, math.inf], 1000)},
         periodic=["z"],
         discrete=["y"],
-        periods=np.array([[math.nan] * 2] * 2 + [[-9, 9], [math.nan] * 2]),
         blobs=Blobs({"tag": np.array(["a", "bc"] * 1000)}, np.ones(2000, bool)),
         cube_draws=np.random.default_rng(0).random((7, 3)),
         smallest_basin=3e-5,
@@ -165,12 +164,10 @@ def test_hundreds_of_columns_are_cut_short_in_repr_alone():
 
 
 @pytest.mark.parametrize("centre", [0.05, 3.0, TURN - 0.05])
-@pytest.mark.parametrize("by_periods", [False, True])
-def test_a_periodic_parameter_is_read_around_its_circular_mean(centre, by_periods):
+def test_a_periodic_parameter_is_read_around_its_circular_mean(centre):
     z = evenly(stats.norm)
-    ranges = {"support": {"phase": (-math.inf, math.inf)}, "periods": np.array([[0, TURN]] * 2)}
     columns = {"phase": (centre + 0.3 * z) % TURN, "z": z}
-    posterior = from_draws(columns, periodic=["phase"], **(ranges if by_periods else {}))
+    posterior = from_draws(columns, periodic=["phase"])
     assert_allclose(posterior.mean(), [centre, 0], atol=1e-9)
     assert_allclose(posterior.cov(), [[0.09, 0.3], [0.3, 1]], rtol=1e-3)
     *figures, note = rows_of(posterior)["phase"]

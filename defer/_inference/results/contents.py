@@ -40,11 +40,10 @@ class Findings:
     smallest_basin: float = 1.0
     mode_labels: NDArray[np.int32] | None = None  # (n,); 0 is the heaviest separate mode
     mode_errors: Floats | None = None  # of each mode's log Z, by label
-    periodic: NDArray[np.bool_] | None = None  # (P,)
+    periodic: NDArray[np.bool_] | None = None  # (P,); the support of each is one period
     discrete: NDArray[np.bool_] | None = None  # (P,)
-    periods: Floats | None = None  # (P, 2): the ranges of periodic columns, if not their support
     blobs: Blobs | None = None  # a row for each draw
-    cube_draws: Floats | None = None  # (k, D): equal-weight draws in the prior's unit cube
+    cube_draws: Floats | None = None  # (k, D): a few of the draws, in the prior's unit cube
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -55,12 +54,9 @@ class Findings:
         """The range of each periodic parameter whose range is known, and None for the others."""
         if self.periodic is None:
             return [None] * len(self.support)
-        ranges = self.support
-        if self.periods is not None:
-            ranges = np.where(np.isfinite(self.periods), self.periods, self.support)
         return [
             (low, high) if is_periodic and 0 < high - low < math.inf else None
-            for (low, high), is_periodic in zip(ranges.tolist(), self.periodic, strict=True)
+            for (low, high), is_periodic in zip(self.support.tolist(), self.periodic, strict=True)
         ]
 
 
@@ -121,7 +117,6 @@ def findings_from(record: Record) -> Findings:
         mode_errors=optional("mode_errors", np.float64, None),
         periodic=flags("periodic"),
         discrete=flags("discrete"),
-        periods=optional("periods", np.float64, len(support), 2),
         blobs=Blobs.from_record(record.part("blobs")) if "blobs" in fields else None,
         cube_draws=optional("cube_draws", np.float64, None, None),
     )
