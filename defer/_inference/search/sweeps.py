@@ -1,4 +1,4 @@
-"""Lines through a mode along the axes, and what they show: further peaks, and rough axes."""
+"""Lines through a mode along the axes, and the peaks on them."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from ..._basics.typing import Floats
 from .probe import Asking, Probe
 
 N_POINTS = 96
-N_PAIRS = 32
 
 
 class Peaks(NamedTuple):
@@ -48,17 +47,3 @@ def prominences(values: Floats) -> Floats:
     is_higher = np.where(is_after, values > values[:, None], values >= values[:, None])
     passes = np.where(is_higher, np.where(is_after, ahead, behind), -np.inf).max(axis=1)
     return np.asarray(values - np.maximum(passes, values.min()))
-
-
-def block_of(centre: Floats, axis: int, probe: Probe) -> Asking[NDArray[np.bool_]]:
-    """The axes that cost nothing to redraw along with a rough one, as a phase with its period."""
-    n_dim, axes = len(centre), np.arange(len(centre))
-    points = np.tile(centre, (n_dim, N_PAIRS, 1))
-    points[:, :, axis] = probe.rng.standard_normal(N_PAIRS)
-    strata = (np.arange(N_PAIRS) + probe.rng.uniform(0.1, 0.9, (n_dim - 1, N_PAIRS))) / N_PAIRS
-    others = axes[axes != axis]
-    points[others, :, others] = ndtri(strata)
-    values = np.maximum((yield from probe.values(points)), -1e100)
-    changes = values - values[axis]
-    # Chance changes go both ways. A cost goes one way.
-    return np.asarray(changes.mean(axis=1) > -0.5 - 0.6 * np.abs(changes).mean(axis=1))

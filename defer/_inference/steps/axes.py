@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import softmax
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..search.modes import Modes, log_masses
 from ..search.probe import Asking
+from ..search.redrawing import RoughAxis
 from ..search.screening import LEAST_DIP
 from ..search.search import LOG_MASS_THAT_MATTERS, Search
-from ..search.sweeps import N_PAIRS, N_POINTS, block_of, sweep
+from ..search.sweeps import N_POINTS, sweep
 from .protocol import Context, Turn
 
 STAGE = "explore"
@@ -27,8 +28,7 @@ ROUGH_PEAKS, LEAST_RIPPLE = 5, 1e-4
 LOG_MASS_OF_NEW_BEST = 2  # over the last mode that was swept along every axis
 MAX_FRUITLESS = 4  # sweeps in a row through lesser modes
 N_SURE_PEAKS, MAX_PEAKS, LOG_DEPTH = 2, 8, 10  # of a sweep: the others are climbed if this high
-N_DRAWS, N_CLIMBS, N_BASES = 2500, 4, 16  # in a round of redrawing
-MAX_PEAK_WIDTH = 0.01  # of a rough axis
+N_CLIMBS = 4  # in a round of redrawing
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +37,8 @@ class Axes(Stored):
     log_mass: float  # of the last that was swept along every axis
     is_due: NDArray[np.bool_]  # by axis, whether that sweep has yet to cover it
     has_peaks: NDArray[np.bool_]
-    blocks: NDArray[np.bool_]  # (D, D): for each rough axis, the axes to redraw with it
+    rough: tuple[RoughAxis, ...] = ()
     n_fruitless: int = 0
-
-    @property
-    def rough(self) -> NDArray[np.intp]:
-        return np.flatnonzero(self.blocks.diagonal())
 
 
 def has_work(context: Context) -> bool:
@@ -60,7 +56,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
         if due := _next_sweep(search.modes, note):
             note = yield from _sweep(search, *due)
         elif len(note.rough) and probe.n_left >= n_allowed // 4:
-            yield from _redraw(search, note)
+            note = yield from _redraw(search, note)
         if probe.n_left == n_left:
             break
     context.keep(note)
@@ -68,8 +64,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
 
 
 def _note(context: Context) -> Axes:
-    no, blocks = np.zeros(context.n_dim, bool), np.zeros((context.n_dim,) * 2, bool)
-    return context.recall(Axes) or Axes(np.empty(0, np.int64), -np.inf, no, no, blocks)
+    no = np.zeros(context.n_dim, bool)
+    return context.recall(Axes) or Axes(np.empty(0, np.int64), -np.inf, no, no)
 
 
 def _next_sweep(modes: Modes, note: Axes) -> tuple[int, Axes] | None:
@@ -77,7 +73,8 @@ def _next_sweep(modes: Modes, note: Axes) -> tuple[int, Axes] | None:
     masses = log_masses(modes.sites)
     if masses.max() > note.log_mass + LOG_MASS_OF_NEW_BEST:
         mode, is_due = int(masses.argmax()), np.ones_like(note.is_due)
-        note = replace(note, log_mass=float(masses.max()), n_fruitless=0)
+        rough = tuple(RoughAxis.fresh(r.axis, r.n_peaks, len(is_due)) for r in note.rough)
+        note = replace(note, log_mass=float(masses.max()), rough=rough, n_fruitless=0)
     elif note.is_due.any():
         return int(note.swept[-1]), note
     else:
@@ -99,13 +96,10 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     peaks = yield from sweep(centre, value, axes, probe)
     prominences = peaks.prominences - 6 * search.jitter
     counts = np.bincount(peaks.axes[prominences > LEAST_RIPPLE], minlength=n_dim)
-    blocks, is_due = note.blocks.copy(), note.is_due & ~np.isin(np.arange(n_dim), axes)
-    is_best = log_masses(search.modes.sites)[mode] >= note.log_mass
-    for axis in np.flatnonzero((counts >= ROUGH_PEAKS) & (is_best | ~blocks.diagonal())):
-        if probe.n_left >= N_PAIRS * n_dim:
-            blocks[axis] = yield from block_of(centre, int(axis), probe)
-        else:
-            is_due[axis] = probe.n_allowed >= N_POINTS + N_PAIRS * n_dim and len(axes) > 1
+    rough = {each.axis: each for each in note.rough}
+    for axis in map(int, np.flatnonzero(counts >= ROUGH_PEAKS)):
+        rough.setdefault(axis, RoughAxis.fresh(axis, int(counts[axis]), n_dim))
+    is_due = note.is_due & ~np.isin(np.arange(n_dim), axes)
 
     rows = np.flatnonzero(prominences > LEAST_DIP)
     has_peaks = note.has_peaks | np.isin(np.arange(n_dim), peaks.axes[rows])
@@ -118,34 +112,27 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     masses = log_masses(search.modes.sites)
     is_fruitful = (masses[n_sites:] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any()
     n_fruitless = 0 if is_fruitful else note.n_fruitless
-    return replace(note, is_due=is_due, has_peaks=has_peaks, blocks=blocks, n_fruitless=n_fruitless)
+    return replace(
+        note,
+        is_due=is_due,
+        has_peaks=has_peaks,
+        rough=tuple(rough.values()),
+        n_fruitless=n_fruitless,
+    )
 
 
-def _redraw(search: Search, note: Axes) -> Asking[None]:
-    probe, rng = search.probe, search.probe.rng
-    n = min(max(N_DRAWS, probe.batch_size), (2 * probe.n_left + 2) // 3)
-    masses = log_masses(search.modes.sites)
-    heaviest = np.argsort(-masses, kind="stable")[:N_BASES]
-    chances = np.exp((masses[heaviest] - masses.max()) / 4)
-    bases = rng.choice(heaviest, n, p=chances / chances.sum())
-    is_redrawn = note.blocks[rng.choice(note.rough, n)]
-    scores = np.where(is_redrawn, rng.standard_normal(is_redrawn.shape), search.atlas.scores[bases])
-    values = yield from probe.values(scores)
-    rows = _new_peaks(scores, values, note.rough, search)
-    rows = rows[(yield from search.screen(scores[rows], values[rows]))]
-    rows = rows[: max(N_CLIMBS, search.n_at_first)]
-    search.start(scores[rows], values[rows], search.atlas.scales[bases[rows]])
-
-
-def _new_peaks(
-    scores: Floats, values: Floats, rough: NDArray[np.intp], search: Search
-) -> NDArray[np.intp]:
-    """The highest draws that stand apart on the rough axes, from the modes and from each other."""
-    order = np.argsort(-values, kind="stable")[: min(np.count_nonzero(values > -np.inf), 300)]
-    places, atlas = ndtr(scores[order][:, rough]), search.atlas
-    widths = np.minimum(4 * np.linalg.norm(atlas.scales[:, rough], axis=2), MAX_PEAK_WIDTH)
-    is_known = (np.abs(places[:, None] - ndtr(atlas.scores[:, rough])) < widths).all(axis=2)
-    is_near = (np.abs(places[:, None] - places) < np.median(widths, axis=0)).all(axis=2)
-    is_new = ~is_known.any(axis=1) & ~np.tril(is_near, -1).any(axis=1)
-    is_new[:1] = True  # A known peak may have other pieces.
-    return np.asarray(order[is_new][: 2 * max(N_CLIMBS, search.n_at_first)])
+def _redraw(search: Search, note: Axes) -> Asking[Axes]:
+    """One round, on one of the roughest axes, through one of the heaviest modes."""
+    probe, masses = search.probe, log_masses(search.modes.sites)
+    mode = probe.rng.choice(len(masses), p=softmax(masses))
+    index = probe.rng.choice(
+        len(note.rough), p=softmax([2 * np.log(r.n_peaks) for r in note.rough])
+    )
+    centre, scales = search.atlas.scores[mode], search.atlas.scales[mode]
+    rough = yield from note.rough[index].tried(centre, probe)
+    if probe.n_left:
+        n_climbs = max(N_CLIMBS, search.n_at_first)
+        rough, scores, values = yield from rough.redrawn(centre, n_climbs, probe)
+        rows = np.flatnonzero((yield from search.screen(scores, values)))
+        search.start(scores[rows], values[rows], np.tile(scales, (len(rows), 1, 1)))
+    return replace(note, rough=(*note.rough[:index], rough, *note.rough[index + 1 :]))

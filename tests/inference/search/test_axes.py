@@ -79,4 +79,5 @@ def test_a_second_signal_is_found_on_top_of_the_first():
     sites = context.recall(Modes).sites
     frequencies = sites.centres[sites.values.argmax(), 1::3] + 0.5
     assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
-    assert np.flatnonzero(context.recall(axes.Axes).blocks[1]).tolist() == [1, 2]
+    blocks = {rough.axis: rough.block for rough in context.recall(axes.Axes).rough}
+    assert np.flatnonzero(blocks[1]).tolist() == [1, 2]
