@@ -64,8 +64,8 @@ class RoughAxis(Stored):
         stretches = np.array_split(np.maximum(values, LOWEST), max(n // DRAWS_PER_STRETCH, 1))
         contrasts = np.concatenate([_contrasts(stretch) for stretch in stretches])
         bins = np.minimum((ndtr(scores[:, self.axis]) * N_BINS).astype(int), N_BINS - 1)
-        records, rows = self.records.copy(), []
-        is_open = np.ones(N_BINS, bool)
+        rows: list[int] = []
+        records, is_open = self.records.copy(), np.ones(N_BINS, bool)
         for row in chain(*zip(np.argsort(-contrasts), np.argsort(-values), strict=True)):
             if len(rows) == n_starts:
                 break

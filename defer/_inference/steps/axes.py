@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..search.modes import Modes, log_masses
 from ..search.probe import Asking
