@@ -21,6 +21,7 @@ from pandas import DataFrame
 from .._basics.typing import Floats, PathLike
 from .._inference.infer import infer
 from .._inference.results.posterior import Posterior
+from .._loading import load
 from .._partition.criteria import Criteria
 from .._running.options import as_path
 from .bilby_priors import Priors
@@ -31,12 +32,15 @@ N_TEST_DRAWS = 100
 class Defer(NestedSampler):  # type: ignore[misc]
     """`defer.infer` as a bilby sampler: `bilby.run_sampler(..., sampler="defer")`.
 
-    It takes the options of `defer.infer` but `vectorized`, with these differences:
+    It takes the options of `defer.infer` that suit a likelihood of one point, with these
+    differences:
 
+    periodic:
+        Names; by default, those of the priors with `boundary="periodic"`.
     npool, pool:
         bilby's names for `workers`.
     seed, sampling_seed:
-        bilby's names for `rng`.
+        bilby's names for `rng`. A resumed run keeps the seed of its checkpoint.
     checkpoint:
         True (the default) for `{outdir}/{label}_resume.defer`, another path, or False.
     resume:
@@ -51,6 +55,7 @@ class Defer(NestedSampler):  # type: ignore[misc]
     default_kwargs: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("max_evals", "tol", "rng", "criteria", "hints", "on_nan", "callback")),
         **dict.fromkeys(("max_time", "workers", "pool", "batch_size", "progress")),
+        **dict.fromkeys(("n_eff", "periodic")),
         "checkpoint": True,
         "resume": True,
     }
@@ -88,9 +93,15 @@ class Defer(NestedSampler):  # type: ignore[misc]
             (path,), _ = self.get_expected_outputs(self.outdir, self.label)
         if path and not resume:
             Path(as_path(path)).unlink(missing_ok=True)
-        if path and holds_something(path) and (seed := options.pop("rng", None)) is not None:
+        keys = options["names"] = self.search_parameter_keys
+        options.setdefault("periodic", [self.priors[key].boundary == "periodic" for key in keys])
+        if path and (saved := saved_posterior(path)) is not None:
             # bilby_pipe may restart a job with another seed.
-            logger.info(f"Resuming {path} with the seed in that file, in place of seed {seed}")
+            if (seed := options.pop("rng", None)) is not None:
+                logger.info(f"Resuming {path} with the seed in that file, in place of seed {seed}")
+            if saved.names is None:  # an older checkpoint has neither
+                del options["names"], options["periodic"]
+            del saved  # it may be large
 
         log_share, log_share_err = 0.0, 0.0
         if self.constraint_parameter_keys:
@@ -155,9 +166,12 @@ class Defer(NestedSampler):  # type: ignore[misc]
         }
 
 
-def holds_something(path: PathLike) -> bool:
-    file = Path(as_path(path))
-    return file.is_file() and file.stat().st_size > 0
+def saved_posterior(path: PathLike) -> Posterior | None:
+    """None if the file holds no run. Should that be a fault, `infer` will name it."""
+    with contextlib.suppress(OSError, ValueError):
+        saved = load(as_path(path))
+        return saved if isinstance(saved, Posterior) else None
+    return None
 
 
 def as_plain(option: object) -> object:
@@ -166,6 +180,8 @@ def as_plain(option: object) -> object:
         return option
     if isinstance(option, Criteria):
         return dataclasses.asdict(option)
+    if isinstance(option, list | tuple):
+        return [as_plain(item) for item in option]
     if isinstance(option, np.ndarray | np.generic):
         return option.tolist()
     return os.fspath(option) if isinstance(option, os.PathLike) else repr(option)

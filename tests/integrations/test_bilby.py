@@ -4,6 +4,7 @@ import importlib.metadata
 import itertools
 import math
 import os
+import shutil
 import signal
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
@@ -166,7 +167,9 @@ def test_half_of_a_joint_prior_is_refused():
         cube_priors(prior)
 
 
-def test_a_joint_prior_out_of_order_with_a_constraint(run):
+def test_a_joint_prior_out_of_order_with_a_constraint(run, monkeypatch):
+    # For the result's column of log priors, bilby would take half a minute over this.
+    monkeypatch.setattr(priors.PriorDict, "normalize_constraint_factor", lambda *_, **__: 1)
     joint = joint_normal(x=0.3, y=0.2)
     prior = priors.PriorDict(
         {"y": joint["y"], "z": priors.Uniform(5, 6), "x": joint["x"], "c": priors.Constraint(0, 9)},
@@ -211,6 +214,37 @@ def test_the_allowed_share_takes_few_points_if_they_go_one_at_a_time(slow_part):
     log_share, error = cube_priors(prior).log_allowed_share()
     assert abs(log_share - math.log(0.5)) < 4 * error < 0.01
     assert next(calls) < 50_000
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, ["x"]), (["y"], ["y"]), ([], [])])
+def test_periodic_boundaries_and_a_goal_are_passed_on(run, tmp_path, given, expected):
+    prior = {
+        "y": priors.Uniform(0, 1, boundary="reflective"),
+        "x": priors.Uniform(0, 1, boundary="periodic"),
+    }
+    result = run(prior=prior, periodic=given, n_eff=500, max_evals=50_000, save="hdf5")
+    assert result.log_evidence == pytest.approx(LOG_Z, abs=0.1)
+    assert result.meta_data["defer"]["n_eff"] >= 500
+    assert result.num_likelihood_evaluations < 20_000
+    saved = defer.load(tmp_path / "label_resume.defer")
+    assert list(itertools.compress(saved.names, saved._found.periodic)) == expected
+
+
+def test_a_checkpoint_of_the_last_release_resumes(run, tmp_path):
+    """It has neither names nor periodic axes."""
+    released = Path(__file__).parents[1] / "files" / "version_2" / "bilby_resume.defer"
+    shutil.copy(released, tmp_path / "label_resume.defer")
+    prior = {**square(), "x": priors.Uniform(0, 1, boundary="periodic")}
+    result = run(likelihood := make_likelihood(), prior)
+    assert_evidence(result, LOG_Z)
+    afresh = run(again := make_likelihood(), prior, resume=False)
+    saved = result.num_likelihood_evaluations - likelihood.n_calls
+    assert saved > afresh.num_likelihood_evaluations - again.n_calls + 100
+
+
+def test_an_empty_checkpoint_is_a_fresh_start_with_this_seed(run, tmp_path):
+    (tmp_path / "label_resume.defer").touch()
+    assert run().log_evidence == run(resume=False).log_evidence
 
 
 def test_noise_evidence(run):
