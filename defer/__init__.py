@@ -43,3 +43,10 @@ __all__ = [
     "ordered",
     "plot",
 ]
+
+
+def get_cobaya_class() -> type:
+    """Cobaya calls this to find the sampler named `defer`."""
+    from ._hosts.cobaya import Defer
+
+    return Defer
