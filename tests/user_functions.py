@@ -99,3 +99,24 @@ class Fatal:
             return self.fuse is None or os.unlink(self.fuse) is None
         except FileNotFoundError:
             return False
+
+
+def plain(x):
+    """The peak, cut off on one side, behind a first parameter that it ignores."""
+    return np.where(x[..., 1] < 0.45, peak(x[..., 1:]), -np.inf)
+
+
+def extras(x):
+    return {"pair": x[..., 1:], "is_left": x[..., 1] < 0.37, "n": (x[..., 1] * 99).astype(int)}
+
+
+def with_blobs(p):
+    x = np.stack([p["fixed"], p["a"], p["b"]], axis=-1)
+    if x.ndim == 1 and x[1] >= 0.45:
+        return -np.inf
+    return plain(x), extras(x)
+
+
+def padded_with_blobs(p):
+    assert p["a"].shape == (32,)
+    return with_blobs(p)

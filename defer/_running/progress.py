@@ -80,11 +80,7 @@ class Progress:
         with contextlib.suppress(Exception):
             now = perf_counter()
             # An error bar can grow again, but a bar that went back would look broken.
-            shares = (
-                self._share,
-                state.n_evals / self._max_evals,
-                getattr(state, "progress", 0) or 0,
-            )
+            shares = (self._share, state.n_evals / self._max_evals, state.progress or 0)
             self._share = 1.0 if is_done else min(max(shares), 0.99)
             if self._bar is not None or is_interactive():
                 self._draw(state)

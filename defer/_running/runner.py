@@ -43,7 +43,7 @@ def run_job(
     """Run until the engine, the budget, the clock or the callback says stop; return `result()`.
 
     `convention` says whether there are blobs, which columns have which names, and whether slopes
-    are kept. With one, an engine other than a `Loop` is told `tell(values, blobs)`. `blobs` has a
+    are kept. An engine other than a `Loop` is told `tell(values, blobs)`. `blobs` has a
     row for each value, also for the NaN of points not evaluated, or is None if no row has a blob.
     An exception carries `partial`, by default the job.
     """
@@ -83,7 +83,6 @@ class Run:
             on_nan=options.on_nan,
             convention=convention or Convention(),
         )
-        self._tells_blobs = convention is not None and not isinstance(job._engine, Loop)
         self._caller = Caller(log_density, self._calling)
         self.function = self._caller.function
         self._job, self._log_density, self._options = job, log_density, options
@@ -239,10 +238,10 @@ class Run:
         if self._checkpoint is not None:
             self._checkpoint.notice(points, values)
         engine: Any = self._job._engine
-        if self._tells_blobs:
-            engine.tell(values, blobs)
-        else:
+        if isinstance(engine, Loop):
             engine.tell(values)
+        else:
+            engine.tell(values, blobs)
 
     def _evaluate_probes(self, points: Floats) -> Floats:
         n_invalid = self.function.n_invalid

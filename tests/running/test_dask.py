@@ -4,11 +4,12 @@ import contextlib
 import threading
 import time
 
+import numpy as np
 import pytest
 
 import defer
 from defer._running import dispatch, parcel, runner
-from entry_points import RUNNERS, approximate, bits, lenient
+from entry_points import RUNNERS, approximate, bits, infer, lenient
 from user_functions import BOX, Fatal, Heavy, Scribbler, peak
 
 distributed = pytest.importorskip("distributed")
@@ -51,6 +52,15 @@ def test_same_bits_and_the_function_travels_once(client, fit, tmp_path):
 
 def test_vectorised_closure(client):
     assert run(approximate, lambda x: peak(x), workers=client, vectorized=True) == run(approximate)
+
+
+def test_blobs(client):
+    def function(p):
+        return peak(np.array([p["a"], p["b"]])), p["b"]
+
+    options = {"max_evals": 400, "batch_size": 100, "by_name": True, "blobs": True}
+    post = lenient(infer)(function, dict(zip("ab", BOX, strict=True)), workers=client, **options)
+    assert post.blobs.tolist() == post.points[:, 1].tolist()
 
 
 def test_errors(client):

@@ -152,6 +152,7 @@ def test_bar_moves_to_the_goal_and_ends_as_done(slow, monkeypatch):
     assert result.n_evals < 50_000
     assert percents == sorted(percents)
     assert percents[-1] == 100
+    assert any(100 * result.n_evals / 100_000 + 10 < percent < 100 for percent in percents)
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     run(approximate, slow, max_evals=1000, max_time=5)
     assert " 50%" in terminal.getvalue().rpartition("\r")[2]
