@@ -107,6 +107,10 @@ def pieces_of(batches: Sequence[Batch], rows: NDArray[np.intp]) -> Iterator[Batc
         yield batches[number].take(rows[cuts[number] : cuts[number + 1]] - starts[number])
 
 
+def scores_at(batches: Sequence[Batch], rows: NDArray[np.intp]) -> Floats:
+    return np.concatenate([piece.scores for piece in pieces_of(batches, rows)], axis=1)
+
+
 class Rows(NamedTuple):
     """Some rows, as the steps read them."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from .goal import Goal, Standing
+from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
@@ -11,8 +12,8 @@ from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
 EXPLORE_SHARE, EXPLORE_PER_DIM = 0.08, 1000
-# Climbing may take far longer while it has not yet reached any top.
-CLIMB_SHARE, FIRST_CLIMB_SHARE = 0.12, 0.35
+# A climb has a fixed cost, so small budgets give it more. So do all, until one has reached a top.
+CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
 # Searched before the first fit, since a mode that turns up later costs another one.
 FIRST_SEARCH_SHARE = 0.2
 # The mixture's accuracy levels off, while its own time would not.
@@ -39,7 +40,10 @@ def offers(context: Context, goal: Goal) -> Offers:
 
     if standing is not None and n_left < N_SEQUENCES:
         return
-    if goal.is_met(standing) and (not has_fit or not fit.has_work(context)):
+    if goal.is_met(standing) and not (has_fit and fit.has_work(context)):
+        if not (context.recall(Report) or Report()).is_still_finding or n_left < 0.2 * plan:
+            return
+        yield from searches(context, n_left / 3, plan)
         return
     if n_left >= LEAST_FIT_EVALS:
         if explore.has_work(context):
@@ -50,9 +54,8 @@ def offers(context: Context, goal: Goal) -> Offers:
         if gather.has_work(context):
             yield gather, n_left / 3
         if climb.has_work(context):
-            has_top = modes is not None and len(modes.sites) and not modes.is_provisional
-            share = CLIMB_SHARE * (1 + has_fit) if has_top else FIRST_CLIMB_SHARE
-            yield climb, min(owed(share, "climb"), CLIMB_SHARE * plan)
+            n = min(owed(climb_share(context, plan), "climb"), max(CLIMB_SHARE * plan, 1000))
+            yield climb, n if n > 4 * (context.n_dim + 4) else 0
         if not has_fit or owed(FIRST_SEARCH_SHARE, "basins", "axes") > 0.05 * plan:
             yield from searches(context, owed(FIRST_SEARCH_SHARE, "basins", "axes"), plan)
         if modes is not None and len(modes.sites):
@@ -76,6 +79,15 @@ def offers(context: Context, goal: Goal) -> Offers:
     if explore.has_work(context) and n_left < LEAST_FIT_EVALS:
         yield explore, n_left
     yield basins, min(n_left, max(ledger.n_evals / 2, 1000))
+
+
+def climb_share(context: Context, plan: int) -> float:
+    modes = context.recall(Modes)
+    if modes is None or modes.is_provisional or not len(modes.sites):
+        return LONG_CLIMB_SHARE
+    share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
+    # Draws that surprised the fit must not wait because the partition's peaks took it all.
+    return share if context.recall(Fitted) is None else share + 1.5 * CLIMB_SHARE
 
 
 def searches(context: Context, n_allowed: float, plan: int) -> Offers:

@@ -1,7 +1,7 @@
 """What makes a run the run that it is. It is all data, so a result needs no code of the user's."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,15 +30,20 @@ class PriorFacts:
     is_periodic: NDArray[np.bool_]
     periodic_columns: NDArray[np.bool_]
     discrete_columns: NDArray[np.bool_]
+    vector_columns: NDArray[np.bool_]  # those of entries that the user gave as vectors
 
     @classmethod
     def of(cls, prior: Prior) -> Self:
         # Shifted from axis to axis, so that a swap of two axes shows.
         scores = np.array([np.roll(LANDMARK_SCORES, axis) for axis in range(prior.n_dim)])
-        shared = [name for name in cls.__annotations__ if name != "landmarks"]
         with np.errstate(all="ignore"):
             landmarks = prior.parameters(scores)
-        return cls(landmarks=landmarks, **{name: getattr(prior, name) for name in shared})
+        in_vector = np.zeros(len(prior.support), bool)
+        for columns in (prior.layout or {}).values():
+            in_vector[columns] = isinstance(columns, slice)
+        own: dict[str, Any] = {"landmarks": landmarks, "vector_columns": in_vector}
+        shared = {name: getattr(prior, name) for name in cls.__annotations__ if name not in own}
+        return cls(**own | shared)
 
     @property
     def n_dim(self) -> int:

@@ -83,7 +83,17 @@ def rich():
     columns = {"slope[0]": z, "phase": 0.3 * z[::-1] % TURN, "slope[1]": 2 * z, "lone[3]": z + 1}
     columns["undefined"] = np.where(z > 0, z, np.nan)
     parts = {"phase": z + 5, "fit": z[:, None] * [3, 4], "ok": z > 0, "tag": (z > 0).astype(str)}
-    return from_draws(columns, periodic=["phase"], blobs=Blobs(parts, np.ones(len(z), bool)))
+    in_vector = np.array([name.startswith("slope") for name in columns])
+    return from_draws(
+        columns, periodic=["phase"], in_vector=in_vector, blobs=Blobs(parts, np.ones(len(z), bool))
+    )
+
+
+def test_only_entries_given_as_vectors_are_joined_for_arviz():
+    pytest.importorskip("arviz")
+    prior = {"a[0]": (0, 1), "a[1]": (0, 1), "b": stats.norm(np.zeros(2), 1)}
+    posterior = defer.infer(lambda x: 0.0, prior, max_evals=3000, rng=0)
+    assert list(posterior.to_arviz(10)["posterior"].data_vars) == ["a[0]", "a[1]", "b"]
 
 
 def test_arviz_gets_vectors_and_blobs_draw_by_draw(rich, tmp_path):

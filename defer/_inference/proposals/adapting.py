@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..weights import effective_size
-from .annealing import WARM_BETA, next_beta
+from .annealing import WARM_BETA, last_warm_round, next_beta
 from .fitted import FAIR_EFFICIENCY, caution_at, widening
 from .fitting import Fit, Match
 from .growing import regrown
@@ -20,8 +20,8 @@ from .space import Points
 from .target import log_seen_mass, thinned_target
 from .warping import likeliest_axes
 
-# Misfits that are good enough: while the target moves, and once it stands, times D ** 1.5.
-ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.0004
+# Misfits that are good enough: while the target moves, and once it stands.
+ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.012
 # The points that a fit is made to, while the target moves and once it stands.
 ROUGH_FIT_POINTS, FINE_FIT_POINTS = 4000, 7000
 # A rival with k times fewer components may have k to this power times the misfit, at the start.
@@ -77,6 +77,10 @@ class Adaptation:
         if self.beta > 0:
             n_effective = effective_size(self.beta * (log_likelihoods - pool.peak) - log_proposals)
             done = replace(done, efficiency=(self.efficiency + n_effective / len(points)) / 2)
+        if self.beta == WARM_BETA and done.efficiency > FAIR_EFFICIENCY:
+            done = replace(
+                done, n_rounds_done=max(done.n_rounds_done, last_warm_round(self.n_rounds) + 1)
+            )
         beta = next_beta(pool, done.n_rounds_done, self.n_rounds)
         try:
             done = done._refitted(beta, rng)
@@ -95,7 +99,7 @@ class Adaptation:
         if not math.isfinite(match.misfit * target.effective_size):
             return replace(self, beta=beta)  # the likelihood's range is beyond the fit's
 
-        fine_misfit = FINE_MISFIT * math.pow(fit.mixture.n_dim, 1.5)
+        fine_misfit = FINE_MISFIT
         if stands and match.misfit < fine_misfit and self.efficiency > FAIR_EFFICIENCY:
             # Measuring makes better use of the rounds that are left.
             fit = match.stepped(2).fit.normalised()

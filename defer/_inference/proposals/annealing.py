@@ -19,10 +19,14 @@ DRAWS_TO_FOLLOW = 3
 MAX_OVERLAP_POINTS = 8000
 
 
+def last_warm_round(n_rounds: int) -> int:
+    return math.ceil(ANNEALING_SHARE * n_rounds) + int(WARM_SHARE * n_rounds)
+
+
 def next_beta(pool: Pool, n_rounds_done: int, n_rounds: int) -> float:
     """As fast as the overlap allows, and fast enough to be on time. The pool must have mass."""
     beta, warm_round = float(pool.betas[-1]), math.ceil(ANNEALING_SHARE * n_rounds)
-    cooling_round = warm_round + int(WARM_SHARE * n_rounds)
+    cooling_round = last_warm_round(n_rounds)
     if n_rounds_done <= cooling_round:
         goal, last_round = WARM_BETA, warm_round
     else:

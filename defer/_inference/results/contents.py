@@ -43,7 +43,8 @@ class Findings:
     periodic: NDArray[np.bool_] | None = None  # (P,); the support of each is one period
     discrete: NDArray[np.bool_] | None = None  # (P,)
     blobs: Blobs | None = None  # a row for each draw
-    cube_draws: Floats | None = None  # (k, D): a few of the draws, in the prior's unit cube
+    in_vector: NDArray[np.bool_] | None = None  # (P,): part of an entry given as a vector
+    cube_draws: Floats | None = None  # (k, D): a few draws of each mode, in the unit cube
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -117,6 +118,7 @@ def findings_from(record: Record) -> Findings:
         mode_errors=optional("mode_errors", np.float64, None),
         periodic=flags("periodic"),
         discrete=flags("discrete"),
+        in_vector=flags("in_vector"),
         blobs=Blobs.from_record(record.part("blobs")) if "blobs" in fields else None,
         cube_draws=optional("cube_draws", np.float64, None, None),
     )

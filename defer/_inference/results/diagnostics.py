@@ -25,6 +25,7 @@ EVALS_PER_DIMENSION = 400
 class Verdict:
     log_z_err: float
     faults: tuple[str, ...]
+    is_well_sampled: bool  # whatever the search may have missed
 
 
 def least_budget(n_dim: int) -> int:
@@ -73,12 +74,13 @@ def assess(estimate: Estimate, report: Report, n_evals: int, n_dim: int) -> Verd
         )
     if report.has_unfitted_mode:
         faults.append(f"a mode was found too late to be measured. {more}.")
+    is_well_sampled = not faults
     if report.is_still_finding:
         faults.append(
-            "the posterior has separate modes, and the search was still finding new ones, so more "
-            f"may have been missed. {more}, or pass hints."
+            "the posterior has many separate modes, and the search was too short for them or still "
+            f"finding new ones, so more may have been missed. {more}, or pass hints."
         )
-    return Verdict(error, tuple(faults))
+    return Verdict(error, tuple(faults), is_well_sampled)
 
 
 def tail_mass(weights: Floats, n_eff: float) -> float:

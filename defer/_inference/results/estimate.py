@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..lasting import Controls, Regions
-from ..ledger import N_SEQUENCES, Kind, Ledger
+from ..ledger import N_SEQUENCES, Kind, Ledger, scores_at
+from ..weights import evenly_picked
 from .regions import regions_at
 
 # Student's t for their 15 degrees of freedom, over the normal, where twice the error bar ends.
@@ -61,6 +62,10 @@ class Estimate:
     @cached_property
     def n_eff(self) -> float:
         return float(1 / (self.weights @ self.weights))
+
+    def sample(self, n: int) -> Floats:
+        """Equal-weight draws, as normal scores."""
+        return scores_at(self.batches, evenly_picked(self.log_weights, n))
 
     def scatters(self, labels: NDArray[np.int32]) -> Floats:
         """The standard error of the log mass of each label."""

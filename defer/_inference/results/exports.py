@@ -18,6 +18,7 @@ REAL = "biuf"
 
 def to_arviz(
     names: Sequence[str],
+    in_vector: NDArray[np.bool_] | None,
     draws: Floats,
     blobs: Mapping[str, NDArray[Any]],
     attributes: Mapping[str, float],
@@ -29,7 +30,7 @@ def to_arviz(
         raise ValueError(f"ArviZ keeps the name {taken.pop()!r} for itself; rename that parameter")
     # Any of these is a name that a variable cannot be given in place of its own.
     reserved = {*ARVIZ_OWN_NAMES, *names}
-    variables = [(name, draws[:, axes]) for name, axes in vectors_of(names).items()]
+    variables = [(name, draws[:, axes]) for name, axes in vectors_of(names, in_vector).items()]
     for name, values in variables:
         reserved.update([name, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))])
     for name, values in blobs.items():
@@ -51,21 +52,15 @@ def to_arviz(
     return data
 
 
-def vectors_of(names: Sequence[str]) -> dict[str, int | list[int]]:
-    """By variable, its column, or its columns if it is `name[0]`, `name[1]` and so on, whole."""
-    columns = {name: axis for axis, name in enumerate(names)}
-    entries: dict[str, list[str]] = {}
-    for name in names:
-        match = re.fullmatch(r"(.+)\[\d+\]", name)
-        stem = match[1] if match and match[1] not in (*columns, *ARVIZ_OWN_NAMES) else name
-        entries.setdefault(stem, []).append(name)
-    variables: dict[str, int | list[int]] = {}
-    for stem, given in entries.items():
-        whole = [f"{stem}[{index}]" for index in range(len(given))]
-        if set(given) == set(whole):
-            variables[stem] = [columns[name] for name in whole]
+def vectors_of(names: Sequence[str], in_vector: NDArray[np.bool_] | None) -> dict[str, Any]:
+    """By variable, its column, or its columns if it was given as a vector."""
+    variables: dict[str, Any] = {}
+    for axis, name in enumerate(names):
+        stem = name.rpartition("[")[0]
+        if in_vector is not None and in_vector[axis] and stem not in (*names, *ARVIZ_OWN_NAMES):
+            variables.setdefault(stem, []).append(axis)
         else:
-            variables |= {name: columns[name] for name in given}
+            variables[name] = axis
     return variables
 
 

@@ -13,7 +13,7 @@ from ..._basics.typing import Floats
 from ..._partition.approximation import Approximation
 from ..._partition.histogram import histogram_tree
 from ..lasting import Controls, Partition, Regions, Report
-from ..ledger import Batch, joined, pieces_of
+from ..ledger import Batch, joined, pieces_of, scores_at
 from ..priors.prior import Prior, box_log_density, box_parameters
 from ..run_data import RunData
 from ..weights import evenly_picked, log_sum, pareto_k
@@ -46,7 +46,7 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
     report, facts = report_of(data), data.settings.prior
     verdict = assess(estimate, report, data.n_evals, facts.n_dim)
     rows = np.flatnonzero(estimate.log_weights > -math.inf)
-    draws = scores_at(estimate.batches, evenly_picked(estimate.log_weights, MAX_LINKING_DRAWS))
+    draws = estimate.sample(MAX_LINKING_DRAWS)
     labels, errors = separate_modes(estimate, draws, verdict.log_z_err)
     found = findings_at(
         data,
@@ -97,10 +97,6 @@ def separate_modes(
     # What the error bar holds beyond the scatter is shared out as a variance.
     rest = math.sqrt(max(error**2 - estimate.scatter**2, 0))
     return labels, np.hypot(estimate.scatters(labels), rest / np.sqrt(shares))
-
-
-def scores_at(batches: list[Batch], rows: NDArray[np.intp]) -> Floats:
-    return np.concatenate([piece.scores for piece in pieces_of(batches, rows)], axis=1)
 
 
 def findings_at(
@@ -156,6 +152,7 @@ def findings_at(
         mode_labels=labels,
         periodic=facts.periodic_columns.copy(),
         discrete=facts.discrete_columns.copy(),
+        in_vector=facts.vector_columns.copy(),
         cube_draws=cube_draws,
         blobs=blobs,
     )

@@ -247,7 +247,9 @@ class Posterior(Saveable):
             "reliable": int(self.reliable),  # netCDF has no booleans
         }
         names = display_names(self.names, self.n_dim)
-        return exports.to_arviz(names, self.points[rows], self._blobs_at(rows), attributes)
+        return exports.to_arviz(
+            names, self._found.in_vector, self.points[rows], self._blobs_at(rows), attributes
+        )
 
     def to_getdist(self) -> Any:
         """The weighted draws as `getdist.MCSamples`. Needs the `getdist` extra.

@@ -86,6 +86,7 @@ def settings_of(record: Record, state: Any) -> Settings:
         np.zeros_like(is_open),
         none,
         none,
+        none,
     )
     criteria, hints = Criteria(**engine.fields["criteria"]), engine.arrays["hints"]
     return Settings(

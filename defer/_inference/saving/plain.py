@@ -18,7 +18,7 @@ from ..lasting import Controls, Partition, Regions, Report
 from ..ledger import N_SEQUENCES, Batch, Kind, joined
 from ..settings import PriorFacts, Settings
 
-FLAGS = "is_unbounded", "is_periodic", "periodic_columns", "discrete_columns"
+FLAGS = "is_unbounded", "is_periodic", "periodic_columns", "discrete_columns", "vector_columns"
 
 
 def settings_record(settings: Settings) -> Record:
@@ -41,7 +41,7 @@ def settings_from(record: Record) -> Settings:
     fields, support = record.fields, record.array("support", np.float64, None, 2)
     furthest = record.array("furthest_scores", np.float64, 2, None)
     n_dim, n_columns = furthest.shape[1], len(support)
-    sizes = n_dim, n_dim, n_columns, n_columns
+    sizes = n_dim, n_dim, n_columns, n_columns, n_columns
     prior = PriorFacts(
         as_names(fields["names"], n_columns),
         as_names(fields["free_names"], n_dim),

@@ -19,15 +19,17 @@ from ..proposals.adapting import Adaptation
 from ..proposals.fitted import Fitted
 from ..proposals.fitting import Fit
 from ..proposals.mixture import Mixture
-from ..proposals.modes import outline_of
+from ..proposals.modes import Sites, outline_of
 from ..proposals.pool import Pool
 from ..proposals.seeds import Seeds
 from ..proposals.sobol import shifted_sobol
-from ..proposals.space import Warp
+from ..proposals.space import Points, Warp
 from ..proposals.target import log_seen_mass
 from ..proposals.warping import quietest_seams
 from ..search.modes import Modes
 from ..weights import effective_size, normalised
+from .climb import Starts
+from .gather import sites_at
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
@@ -38,8 +40,10 @@ GOOD_START, POLISHING_ROUNDS = 0.6, 5
 MAX_ANNEALED_DIM = 16
 # Modes that the fit misses reopen it once they hold this much of the evidence.
 LEAST_MISSED_SHARE = 3e-4
-POOL_SIZE = 40_000
+POOL_SIZE, MAX_UNEXPECTED = 40_000, 8
 FAINT_BACKGROUND = 1e-3
+# A draw this far above the highest mode lies on another.
+LOG_SURPRISE, MAX_RESTARTS = 5, 3
 
 Rounds = Generator[Request, Floats, Adaptation]
 
@@ -52,6 +56,7 @@ class Fitting(Stored):
     batches: NDArray[np.int64]  # the ledger's numbers for the rounds at beta < 1
     betas: Floats
     n_fits: int
+    is_unfinished: bool = False
 
 
 def recent_pool(context: Context) -> Pool:
@@ -80,7 +85,10 @@ def missed_modes(context: Context) -> Mixture | None:
 
 
 def has_work(context: Context) -> bool:
-    return context.recall(Fitted) is None or missed_modes(context) is not None
+    note = context.recall(Fitting)
+    if note is None or context.recall(Fitted) is None or note.is_unfinished:
+        return True
+    return missed_modes(context) is not None
 
 
 def has_disappointed(context: Context) -> bool:
@@ -103,6 +111,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     start = Adaptation(seeds, pool, fresh, max(n_allowed // n_rounds, 1), n_rounds, beta=1.0)
 
     is_outweighed = missed is not None and missed.weights.sum() > 0.9
+    is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
     if fitted is None or is_outweighed or (missed is None and not has_disappointed(context)):
         done = yield from fitted_afresh(context, start)
     elif any(part.warp.bend for part in fitted.parts):
@@ -121,6 +130,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
     group = None if fitted is None else fitted.group
     parts, kept = (done.fit.mixture,), tuple(each for each in safeguards if each)
     settle(context, Fitted(parts, done.fit.prior_weight, group, done.efficiency, kept), done.pool)
+    if not done.is_finished:
+        context.keep(replace(context.recall(Fitting) or first_note(), is_unfinished=True))
 
 
 def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
@@ -162,7 +173,18 @@ def added_to_bent(context: Context, fitted: Fitted, missed: Mixture, start: Adap
 def rounds(context: Context, adaptation: Adaptation) -> Rounds:
     while not adaptation.is_finished:
         adaptation = yield from one_round(context, adaptation)
+        if is_above_all_modes(context):
+            break
     return adaptation
+
+
+def is_above_all_modes(context: Context) -> bool:
+    """If the last round was, the others are better spent once that place has been climbed."""
+    modes, note, latest = context.recall(Modes), context.recall(Fitting), context.ledger.batches[-1]
+    if modes is None or modes.is_provisional or (note is not None and note.n_fits >= MAX_RESTARTS):
+        return False
+    _, log_prior = Points(latest.scores).warped(Warp(context.is_unbounded))
+    return bool((latest.values + log_prior).max() > modes.sites.values.max() + LOG_SURPRISE)
 
 
 def one_round(context: Context, adaptation: Adaptation) -> Rounds:
@@ -193,6 +215,23 @@ def with_quiet_seams(adaptation: Adaptation, context: Context) -> Adaptation:
     return replace(adaptation, fit=replace(adaptation.fit, mixture=mixture.rewarped(warp)))
 
 
+def unexpected_sites(context: Context, fitted: Fitted, pool: Pool) -> Sites:
+    """Of a poor fit, each component's best draw, if its mode could be as high as any known.
+
+    They replace whatever else was waiting to be climbed: the draws now know better.
+    """
+    warp, modes = Warp(context.is_unbounded), context.recall(Modes)
+    assert modes is not None
+    values = pool.log_likelihoods + pool.points.warped(warp)[1]
+    # A draw lies about D / 2 below its mode.
+    depth = context.n_dim / 2 if fitted.efficiency < GOOD_START else -1
+    rows = np.flatnonzero(values > modes.sites.values.max() - depth)
+    rows = rows[np.argsort(-values[rows], kind="stable")]
+    _, firsts = np.unique(fitted.parts[0].nearest(pool.points.take(rows)), return_index=True)
+    rows = rows[np.sort(firsts)[:MAX_UNEXPECTED]]
+    return sites_at(pool.scores[:, rows], pool.log_likelihoods[rows], warp)
+
+
 def first_note() -> Fitting:
     return Fitting(np.empty(0), -math.inf, 0.0, np.empty(0, np.int64), np.empty(0), 0)
 
@@ -202,6 +241,7 @@ def settle(context: Context, fitted: Fitted, pool: Pool, log_z: float = -math.in
     assert modes is not None
     log_z = log_seen_mass(pool, 1) if pool.has_mass else log_z
     context.keep(fitted)
+    context.keep(Starts(unexpected_sites(context, fitted, pool)))
     context.keep(
         Fitting(
             modes.sites.values, log_z, fitted.efficiency, note.batches, note.betas, note.n_fits + 1
