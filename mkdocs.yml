@@ -4,6 +4,7 @@ site_description: Evidence, posteriors and density approximations from a black-b
 nav:
   - index.md
   - inference.md
+  - Likelihoods: likelihoods.md
   - queries.md
   - long-runs.md
   - files.md

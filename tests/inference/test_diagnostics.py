@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import defer
 from harder_problems import make_harder_problem
@@ -49,7 +49,7 @@ def test_stages_that_disagree():
 
 def test_modes_found_by_luck():
     problem = make_harder_problem("modes5")
-    flagged("still finding new ones", problem.log_density, problem.bounds, max_evals=3000)
+    flagged("many separate modes", problem.log_density, problem.bounds, max_evals=4000)
 
 
 def test_no_mass():
@@ -66,6 +66,25 @@ def test_mass_beyond_what_the_prior_resolves(prior, peak):
         return stats.norm.logpdf(x[:, 0], peak, 0.1)
 
     flagged("presses against", far_out, prior, n_dim=1, max_evals=5000)
+
+
+@pytest.mark.parametrize(("low", "width"), [(0, 1), (5, 2), (-1e3, 1e3 - 1)])
+def test_mass_within_a_float_of_a_bound(low, width):
+    def diverging(x):
+        return stats.beta.logpdf(x[:, 0], 2, 0.1, low, width)
+
+    flagged("floats can resolve", diverging, (low, low + width), max_evals=10_000)
+
+
+def test_a_prior_that_piles_up_at_its_bounds_is_no_fault():
+    prior = stats.beta(0.05, 0.05)
+    posterior = defer.infer(lambda x: x[0], prior, max_evals=5000, rng=0)
+    assert posterior.log_z == pytest.approx(np.log(special.hyp1f1(0.05, 0.1, 1)), abs=0.01)
+
+
+@pytest.mark.parametrize("offset", [1e300, 1e16, -1e18])
+def test_an_offset_that_swallows_the_likelihood(offset):
+    flagged("rounding has erased", lambda x: bell(x) + offset, [(0, 1)] * 2, max_evals=3000)
 
 
 @pytest.mark.parametrize("max_evals", [50, 700])

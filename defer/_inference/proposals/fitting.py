@@ -37,10 +37,10 @@ class Fit(Stored):
     prior_weight: float
 
     @classmethod
-    def first(cls, outline: Mixture) -> Self:
+    def first(cls, outline: Mixture, turns: Floats | None) -> Self:
         """Half the prior, and half a rough outline of the posterior."""
         n_dim = outline.n_dim
-        warp, scales = Warp(np.ones(n_dim, bool)), PRIOR_SCALE * np.eye(n_dim)[None]
+        warp, scales = Warp(np.ones(n_dim, bool), turns=turns), PRIOR_SCALE * np.eye(n_dim)[None]
         prior = Mixture(warp, np.array([0.45]), np.zeros((1, n_dim)), scales)
         return cls(prior.joined(replace(outline, weights=0.45 * outline.weights)), 0.1)
 

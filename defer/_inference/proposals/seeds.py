@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..weights import normalised
@@ -18,12 +19,35 @@ from .space import Points, Warp
 LOG_MASS_TO_DRAW, LOG_MASS_TO_FIT = -30, -12
 # A mode is missing from a fit whose log density there is this much too low.
 LOG_SHORTFALL = 3
+N_SEAM_PLACES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Seeds:
     modes: Sites
     warp: Warp
+
+    def turned(self, turns: Floats | None) -> "Seeds":
+        """In coordinates whose periodic axes are turned by so much. These must be unturned."""
+        if turns is None:
+            return self
+        centres = np.where(
+            turns != 0, (self.modes.centres + turns + 0.5) % 1 - 0.5, self.modes.centres
+        )
+        return Seeds(replace(self.modes, centres=centres), replace(self.warp, turns=turns))
+
+    def quiet_turns(self, is_periodic: NDArray[np.bool_]) -> Floats | None:
+        """Those that put each periodic axis's seam furthest from the modes; None if none helps."""
+        normals, turns = self.to_draw_from(1), np.zeros(len(is_periodic))
+        assert normals is not None
+        places = np.arange(N_SEAM_PLACES) / N_SEAM_PLACES
+        for axis in np.flatnonzero(is_periodic & ~self.warp.is_open):
+            gaps = abs((places[:, None] - normals.means[:, axis]) % 1 - 0.5)
+            widths = np.linalg.norm(normals.scales[:, axis], axis=1) + 1 / N_SEAM_PLACES
+            nearby = np.exp(-gaps / widths) @ normals.weights
+            if nearby.min() < 0.5 * nearby[0]:
+                turns[axis] = -places[nearby.argmin()]
+        return turns if turns.any() else None
 
     def to_draw_from(self, beta: float) -> Mixture | None:
         """The light modes get more than their share."""
@@ -51,9 +75,7 @@ class Seeds:
             return fit
         # Whichever holds more of the mass keeps its coordinates.
         takes_over = missing.weights.sum() > 0.5
-        mixture = fit.mixture
-        if takes_over:
-            mixture = mixture.rewarped(replace(self.warp, turns=mixture.warp.turns))
+        mixture = fit.mixture.rewarped(self.warp) if takes_over else fit.mixture
         return Fit(mixture.joined(missing), fit.prior_weight)
 
     @cached_property

@@ -3,13 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
 from .fitting import Match
 from .space import KNEE_SCORE, OPEN_SLOPE, Points, Warp, turned
 
-N_SEAM_PLACES = 64
 MAX_CLUSTERS = 16
 # In mean log density; a smaller gain is not worth disturbing the fit for.
 LEAST_GAIN = 1e-3
@@ -50,17 +47,3 @@ def likeliest_axes(match: Match) -> Warp:
             break
         is_open = options[scores.argmax()]
     return replace(warp, is_open=is_open)
-
-
-def quietest_seams(points: Points, masses: Floats, is_periodic: NDArray[np.bool_]) -> Floats | None:
-    """The turns that put each periodic axis's seam furthest from the mass; None if none helps."""
-    turns = np.zeros(len(is_periodic))
-    places = np.arange(N_SEAM_PLACES)
-    gaps = abs(places[:, None] - places - 0.5)
-    closeness = np.exp(-np.minimum(gaps, N_SEAM_PLACES - gaps) * (16 / N_SEAM_PLACES))
-    for axis in np.flatnonzero(is_periodic):
-        bins = np.minimum(points.unit[axis] * N_SEAM_PLACES, N_SEAM_PLACES - 1).astype(np.intp)
-        nearby = closeness @ np.bincount(bins, masses, N_SEAM_PLACES)
-        if nearby.min() < 0.5 * nearby[0]:
-            turns[axis] = -nearby.argmin() / N_SEAM_PLACES
-    return turns if turns.any() else None

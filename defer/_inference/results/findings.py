@@ -58,7 +58,7 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
         labels[rows],
     )
     faults = [*verdict.faults, *goal_faults(data, verdict.log_z_err, estimate.n_eff)]
-    faults += limit_faults(draws, estimate.log_z, facts.furthest_scores, report)
+    faults += limit_faults(draws, found, facts, report)
     remarks = [
         floor_remark(found.log_likelihood, estimate.weights[rows]),
         search_remark(data, report),

@@ -2,22 +2,30 @@
 
 import math
 
+import numpy as np
+
 from ..._basics.typing import Floats
 from ..lasting import Report
 from ..proposals.symmetry import MAX_COPIES
+from ..settings import PriorFacts
+from .contents import Findings
 
 # Mass presses against a limit if this share of it lies within so many normal scores.
 HIGHEST_EDGE_MASS, EDGE_WIDTH = 1e-3, 0.5
+FAR_SCORE, EDGE_FLOATS = 6, 16
 # Rounding this coarse moves the weights by a tenth.
 COARSEST_ROUNDING = 0.1
 FLOOR_SHARE = 0.95
 
 
-def limit_faults(draws: Floats, log_z: float, furthest: Floats, report: Report) -> list[str]:
-    """From the posterior's equal-weight draws, as normal scores."""
-    faults = []
-    below, above = furthest[:, :, None] - EDGE_WIDTH
-    if ((draws < -below) | (draws > above)).any(axis=0).mean() > HIGHEST_EDGE_MASS:
+def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Report) -> list[str]:
+    """`draws` are of the posterior, with equal weights, as normal scores."""
+    faults, log_z = [], found.log_z
+    below, above = facts.furthest_scores[:, :, None] - EDGE_WIDTH
+    edge_mass = ((draws < -below) | (draws > above)).any(axis=0).mean()
+    # The prior may itself pile up against a bound, and that does no harm.
+    far_mass = (abs(draws) > FAR_SCORE).any(axis=0).mean()
+    if edge_mass > HIGHEST_EDGE_MASS or (far_mass > HIGHEST_EDGE_MASS and is_on_a_bound(found)):
         faults.append(
             "the mass presses against the furthest part of the prior's tail, or the nearest to its "
             "edge, that floats can resolve. Widen or move the prior, or reparametrise."
@@ -33,6 +41,16 @@ def limit_faults(draws: Floats, log_z: float, furthest: Floats, report: Report) 
             "and some were left out. Order the components with defer.ordered, or fix their signs."
         )
     return faults
+
+
+def is_on_a_bound(found: Findings) -> bool:
+    """Whether mass lies so near to a bound that floats no longer tell its points apart."""
+    weights = np.exp(found.log_weights)
+    for column, (low, high) in zip(found.points.T, found.support.tolist(), strict=True):
+        for bound in filter(math.isfinite, (low, high) if low < high else ()):
+            if weights @ (abs(column - bound) < EDGE_FLOATS * math.ulp(bound)) > HIGHEST_EDGE_MASS:
+                return True
+    return False
 
 
 def floor_remark(log_likelihoods: Floats, weights: Floats) -> str | None:

@@ -25,9 +25,7 @@ from ..proposals.seeds import Seeds
 from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.target import log_seen_mass
-from ..proposals.warping import quietest_seams
 from ..search.modes import Modes
-from ..weights import effective_size, normalised
 from .climb import Starts
 from .gather import sites_at
 from .protocol import Context, Request, Turn
@@ -80,6 +78,7 @@ def missed_modes(context: Context) -> Mixture | None:
     if not (is_new := ~(abs(modes.sites.values - earlier) < 0.5)).any():
         return None
     seeds = Seeds(modes.sites.take(is_new), Warp(context.is_unbounded))
+    seeds = seeds.turned(fitted.parts[0].warp.turns)
     missed = seeds.missed_by(fitted.log_density, 1, note.log_z)
     return missed if missed.weights.sum() > LEAST_MISSED_SHARE else None
 
@@ -102,7 +101,16 @@ def has_disappointed(context: Context) -> bool:
 def turn(context: Context, n_allowed: int) -> Turn:
     fitted, modes, missed = context.recall(Fitted), context.recall(Modes), missed_modes(context)
     assert modes is not None
+    is_outweighed = missed is not None and missed.weights.sum() > 0.9
+    is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
+    is_afresh = (
+        fitted is None or is_outweighed or (missed is None and not has_disappointed(context))
+    )
     seeds, pool = Seeds(modes.sites, Warp(context.is_unbounded)), recent_pool(context)
+    if fitted is None or is_afresh:
+        seeds = seeds.turned(seeds.quiet_turns(context.is_periodic))
+    else:
+        seeds = seeds.turned(fitted.parts[0].warp.turns)
     n_rounds = n_allowed // max(8 * context.n_dim + 40, context.batch_size)
     n_rounds = min(max(n_rounds, LEAST_ROUNDS), MOST_ROUNDS)
     normals = seeds.to_start_from(1)
@@ -110,9 +118,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     fresh = Fit(normals, FAINT_BACKGROUND).normalised()
     start = Adaptation(seeds, pool, fresh, max(n_allowed // n_rounds, 1), n_rounds, beta=1.0)
 
-    is_outweighed = missed is not None and missed.weights.sum() > 0.9
-    is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
-    if fitted is None or is_outweighed or (missed is None and not has_disappointed(context)):
+    if fitted is None or is_afresh:
         done = yield from fitted_afresh(context, start)
     elif any(part.warp.bend for part in fitted.parts):
         assert missed is not None
@@ -142,9 +148,10 @@ def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
         n_rounds = min(trial.n_rounds, POLISHING_ROUNDS)
         return (yield from rounds(context, replace(trial, n_rounds=n_rounds)))
     partition = context.recall(Partition)
-    has_cells = partition is not None and partition.snapshot[0].log_z > -math.inf
-    outline = outline_of(partition.snapshot[0]) if partition and has_cells else start.fit.mixture
-    first = Fit.first(outline.flattened(1))
+    outline, turns = start.fit.mixture.flattened(1), start.seeds.warp.turns
+    if partition is not None and partition.snapshot[0].log_z > -math.inf and turns is None:
+        outline = outline_of(partition.snapshot[0])
+    first = Fit.first(outline, turns)
     annealing = replace(start, fit=first, beta=0.0, n_rounds=start.n_rounds - 1)
     return (yield from rounds(context, annealing))
 
@@ -199,20 +206,7 @@ def one_round(context: Context, adaptation: Adaptation) -> Rounds:
     if done.pool.has_mass:
         report = context.recall(Report) or Report()
         context.keep(replace(report, history=report.history_with(ledger.n_evals, done.pool.log_z)))
-        if context.is_periodic.any() and done.n_rounds_done == done.n_rounds // 2:
-            done = with_quiet_seams(done, context)
     return done
-
-
-def with_quiet_seams(adaptation: Adaptation, context: Context) -> Adaptation:
-    """A mode that straddles the seam of an angle becomes one piece."""
-    pool, mixture = adaptation.pool, adaptation.fit.mixture
-    log_weights = pool.log_weights(adaptation.beta)
-    turns = quietest_seams(pool.points, normalised(log_weights), context.is_periodic)
-    if turns is None or effective_size(log_weights) < 10:
-        return adaptation
-    warp = replace(mixture.warp, is_open=mixture.warp.is_open & (turns == 0), turns=turns)
-    return replace(adaptation, fit=replace(adaptation.fit, mixture=mixture.rewarped(warp)))
 
 
 def unexpected_sites(context: Context, fitted: Fitted, pool: Pool) -> Sites:
