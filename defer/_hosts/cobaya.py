@@ -2,9 +2,9 @@
 
 import logging
 import math
-import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +23,6 @@ from .._inference.infer import infer
 from .._inference.results.posterior import Posterior
 from .cobaya_ranks import Ranks, serve
 
-CHECKPOINT_SUFFIX = ".resume.defer"
 # These may change when a run resumes. None leaves the choice to `infer`.
 RUN_OPTIONS = ("max_evals", "tol", "n_eff", "max_time", "on_nan", "workers", "progress")
 # A `ref` may be centred on the edge of the prior, or beyond. Its hint is kept this far inside.
@@ -140,12 +139,9 @@ class Defer(Sampler):  # type: ignore[misc]
     def output_files_regexps(
         cls, output: Any, info: Any = None, minimal: bool = False
     ) -> list[tuple[re.Pattern[str], None]]:
-        suffixes = [CHECKPOINT_SUFFIX] if minimal else [CHECKPOINT_SUFFIX, Extension.evidence]
-        patterns = [re.compile(re.escape(output.prefix + suffix) + "$") for suffix in suffixes]
+        names = [checkpoint_name(output)] + ([] if minimal else [evidence_name(output)])
+        patterns = [re.compile(re.escape(name) + "$") for name in names]
         return [(pattern, None) for pattern in [*patterns, output.collection_regexp(name=None)]]
-
-    def _path(self, suffix: str) -> str:
-        return str(os.path.join(self.output.folder, self.output.prefix + suffix))
 
     def _hinted_points(self) -> list[list[float]] | None:
         prior, hints = self.model.prior, self.hints
@@ -166,6 +162,7 @@ class Defer(Sampler):  # type: ignore[misc]
 
     def _run_on(self, workers: Any) -> dict[str, Any]:
         prior, infos = self.model.prior, self.model.parameterization.sampled_params_info()
+        output = self.output
         options = {name: getattr(self, name) for name in (*RUN_OPTIONS, "batch_size")}
         options["workers"] = workers
         options["periodic"] = [name for name in prior.params if infos[name].get("periodic")] or None
@@ -175,7 +172,7 @@ class Defer(Sampler):  # type: ignore[misc]
             blobs=True,
             rng=self.seed,
             hints=self._hints,
-            checkpoint=self._path(CHECKPOINT_SUFFIX) if self.output else None,
+            checkpoint=Path(output.folder, checkpoint_name(output)) if output else None,
             **{name: value for name, value in options.items() if value is not None},
         )
         if posterior.log_z == -math.inf:
@@ -189,8 +186,8 @@ class Defer(Sampler):  # type: ignore[misc]
             "n_evals": int(posterior.n_evals),
             "n_eff": float(posterior.n_eff),
         }
-        if self.output:
-            path = self._path(Extension.evidence)
+        if output:
+            path = str(Path(output.folder, evidence_name(output)))
             yaml_dump_file(path, summary, comment="log-evidence", error_if_exists=False)
         self._report(posterior)
         return summary
@@ -223,6 +220,14 @@ class Defer(Sampler):  # type: ignore[misc]
             )
         if not posterior.reliable:
             self.log.warning("%s", posterior.message)
+
+
+def checkpoint_name(output: Any) -> str:
+    return f"{output.prefix}.resume.defer" if output.prefix else "resume.defer"
+
+
+def evidence_name(output: Any) -> str:
+    return f"{output.prefix}{Extension.evidence}"
 
 
 def centre_of_refs(prior: Any) -> list[list[float]] | None:

@@ -3,7 +3,10 @@
 The first rank drives the run, with all the ranks, itself among them, as its pool.
 """
 
-from collections.abc import Callable, Iterable
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from cobaya import mpi
@@ -41,6 +44,20 @@ class Ranks:
         return result
 
 
+@contextlib.contextmanager
+def leaving_signals_to_the_first_rank() -> Iterator[None]:
+    """Once any rank has ended, mpiexec kills the first, before it can write its checkpoint."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, lambda *_: None) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@leaving_signals_to_the_first_rank()
 def serve() -> Any:
     """Work for the first rank until it has a result, and return that."""
     while True:

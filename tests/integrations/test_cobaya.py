@@ -56,8 +56,8 @@ def second(y, datum):
     if n_calls == int(os.environ.get("LAST_CALL", 0)):
         if os.environ["ENDING"] == "error":
             raise KeyError("no such table")
-        # The first has the run write its checkpoint, as it would every few seconds.
-        signal.raise_signal(signal.SIGINT)
+        # With the handler below, SIGINT only has the checkpoint written, as time would.
+        signal.raise_signal(signal.SIGINT if os.environ["ENDING"] == "kill" else signal.SIGTERM)
     if os.environ.get("ENDING") == "kill" and n_calls == int(os.environ["LAST_CALL"]) + 500:
         os.kill(os.getpid(), signal.SIGKILL)
     return -50 * (y - datum) ** 2 - math.log(0.02 * math.pi) / 2, {"residual": y - datum}
@@ -244,9 +244,10 @@ def test_two_ranks_share_the_work_and_write_the_same_files(folder):
 
 
 @needs_mpi
-def test_an_error_on_a_rank_ends_them_all_and_keeps_the_work(folder):
+@pytest.mark.parametrize("ending", ["error", "sigterm"])
+def test_all_ranks_end_together_and_keep_the_work(folder, ending):
     (folder / "peak.yaml").write_text(INPUT + "stop_at_error: true\n")
-    result = launch(n_ranks=2, ENDING="error", LAST_CALL="800")
+    result = launch(n_ranks=2, ENDING=ending, LAST_CALL="800")
     assert result.returncode != 0
-    assert "no such table" in result.stdout + result.stderr
+    assert ("no such table" in result.stdout + result.stderr) == (ending == "error")
     assert defer.load("chains/run.resume.defer").n_evals > 800
