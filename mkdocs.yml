@@ -5,6 +5,7 @@ nav:
   - index.md
   - inference.md
   - Likelihoods: likelihoods.md
+  - examples.md
   - queries.md
   - long-runs.md
   - files.md
