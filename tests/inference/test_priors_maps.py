@@ -47,6 +47,10 @@ class Triangle:
         return np.sort(random_state.random(2))
 
 
+class BoundedTriangle(Triangle):
+    bounds = ((0, 1), (0, np.inf))
+
+
 class Ramp:
     """The density 2x on (0, 1)."""
 
@@ -74,7 +78,7 @@ CONTINUOUS = {
     "dirichlet": [stats.dirichlet([0.5, 2, 1, 4])],
     "ordered": [defer.ordered(stats.loguniform(1, 1e4), 3), defer.ordered((-1, 1), 2)],
     "kde": [stats.gaussian_kde(KDE_POINTS), stats.gaussian_kde(KDE_POINTS[0])],
-    "sampled": [Hierarchy(), stats.expon(), Triangle(), Ramp()],
+    "sampled": [Hierarchy(), stats.expon(), Triangle(), Ramp(), BoundedTriangle()],
 }
 
 

@@ -1,6 +1,6 @@
 """Priors known only by their density and their draws.
 
-A smooth map that covers the whole space is fitted to the draws. The ratio of the prior's density
+A smooth map that covers the support is fitted to the draws. The ratio of the prior's density
 to the map's then joins the integrand, so a poor fit costs evaluations and never biases the result.
 """
 
@@ -19,23 +19,25 @@ from ..._basics.typing import Floats
 from .base import Entry, check_size, full_reach
 from .joint import square_root
 from .laws import Function, Scalars, normal_log_density
-from .tabulated import Tabulated
+from .tabulated import Stretch, Tabulated
+from .uniform import interior
 
 N_DRAWS = 4096
 SEED = 0
 
 
 class Fitted(Entry):
-    """Each value is `centre + width * sinh(y)`, and the `y` are jointly normal."""
+    """Each value is stretched over the whole line, and the positions there are jointly normal."""
 
-    def __init__(self, log_density: Function, draws: Floats, label: str) -> None:
+    def __init__(self, log_density: Function, draws: Floats, support: Floats, label: str) -> None:
         """The draws are `(d, n)`, as are the values that `log_density` takes."""
+        super().__init__(support, full_reach(len(draws)))
         self._log_density = log_density
-        self._centre, self._width = np.array([best_margin(row) for row in draws]).T[:, :, None]
-        straight = np.arcsinh((draws - self._centre) / self._width)
-        self._mean = straight.mean(axis=1, keepdims=True)
-        self._factor, self._inverse = square_root(np.atleast_2d(np.cov(straight)))
-        super().__init__([(-math.inf, math.inf)] * len(draws), full_reach(len(draws)))
+        self._stretches = [best_stretch(*each) for each in zip(draws, *support.T, strict=True)]
+        draws = draws.clip(*interior(support).T[:, :, None])
+        positions = self._positions(draws)
+        self._mean = positions.mean(axis=1, keepdims=True)
+        self._factor, self._inverse = square_root(np.atleast_2d(np.cov(positions)))
         if len(self._inverse) < len(draws):
             raise ValueError(
                 f"the draws of {label} fill only {len(self._inverse)} of their {len(draws)} "
@@ -43,12 +45,15 @@ class Fitted(Entry):
             )
         self._check_normalisation(draws, label)
 
+    def _positions(self, values: Floats) -> Floats:
+        return np.array([s.positions(row) for s, row in zip(self._stretches, values, strict=True)])
+
     def from_scores(self, scores: Floats) -> Floats:
-        return np.asarray(self._centre + self._width * np.sinh(self._mean + self._factor @ scores))
+        positions = self._mean + self._factor @ scores
+        return np.array([s.values(row) for s, row in zip(self._stretches, positions, strict=True)])
 
     def _to_scores(self, values: Floats) -> Floats:
-        straight = np.arcsinh((values - self._centre) / self._width)
-        return np.asarray(self._inverse @ (straight - self._mean))
+        return np.asarray(self._inverse @ (self._positions(values) - self._mean))
 
     def to_unit(self, values: Floats) -> Floats:
         return np.where(self.log_density(values) > -math.inf, ndtr(self._to_scores(values)), np.nan)
@@ -60,9 +65,10 @@ class Fitted(Entry):
         return np.where(np.isfinite(logs), logs, -math.inf)
 
     def log_correction(self, scores: Floats, values: Floats) -> Floats:
-        log_slopes = np.log(
-            np.hypot(values - self._centre, self._width) * np.diag(self._factor)[:, None]
-        )
+        positions = zip(self._stretches, self._mean + self._factor @ scores, strict=True)
+        log_slopes = np.log(np.diag(self._factor))[:, None] + [
+            s.log_slopes(t) for s, t in positions
+        ]
         logs = self.log_density(values)
         ratios = logs + (log_slopes - normal_log_density(scores)).sum(axis=0)
         return np.where(logs > -math.inf, ratios, -math.inf)
@@ -89,8 +95,8 @@ class Fitted(Entry):
             )
 
 
-def best_margin(draws: Floats) -> tuple[float, float]:
-    """The centre and width under which `arcsinh` makes the draws most nearly normal.
+def best_stretch(draws: Floats, low: float, high: float) -> Stretch:
+    """Without bounds, the `arcsinh` that makes the draws most nearly normal.
 
     About zero it is a logarithm that still reaches negative values. No width is so large that
     the tails would be as light as a normal's.
@@ -105,7 +111,7 @@ def best_margin(draws: Floats) -> tuple[float, float]:
         log_spread = np.log(np.arcsinh(offsets / width).std())
         return float(log_spread + np.log(np.hypot(offsets, width)).mean())
 
-    return min(choices, key=misfit)
+    return Stretch(low, high, *min(choices, key=misfit))
 
 
 def from_draws(law: Any, label: str) -> Entry:
@@ -116,13 +122,27 @@ def from_draws(law: Any, label: str) -> Entry:
     else:
         check_size(law.d)
         draws, log_density = law.resample(N_DRAWS, seed=SEED), law.logpdf
+    support = declared_support(law, draws, label)
     if len(draws) == 1:
-        support = law.support() if callable(getattr(law, "support", None)) else (-np.inf, np.inf)
-        marks = np.quantile(draws, np.linspace(0, 1, 17))
+        marks, (low, high) = np.quantile(draws, np.linspace(0, 1, 17)), support[0].tolist()
         with contextlib.suppress(ArithmeticError):
-            table = Tabulated(lambda x: log_density(x[None]), (support[0], support[1]), marks)
-            return Scalars(table)
-    return Fitted(log_density, draws, label)
+            return Scalars(Tabulated(lambda x: log_density(x[None]), (low, high), marks))
+    return Fitted(log_density, draws, support, label)
+
+
+def declared_support(law: Any, draws: Floats, label: str) -> Floats:
+    """From SciPy's `support()` or pocoMC's `bounds`. An edge that is known costs nothing."""
+    given = getattr(law, "bounds", (-math.inf, math.inf))
+    if callable(getattr(law, "support", None)):
+        given = np.transpose(np.broadcast_arrays(*law.support()))
+    with contextlib.suppress(TypeError, ValueError):
+        support = np.broadcast_to(as_floats("bounds", given), (len(draws), 2))
+        if ((draws >= support[:, :1]) & (draws <= support[:, 1:])).all():
+            return support
+    raise ValueError(
+        f"the bounds of {label} must be a (low, high) pair for each of its {len(draws)} values, "
+        f"and hold all its draws, but are {given!r:.200}"
+    )
 
 
 def seeded_draws(law: Any, label: str) -> Floats:

@@ -18,8 +18,9 @@ Function: TypeAlias = Callable[[Floats], Any]
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # Above this score a quantile is taken from the upper tail, where `1 - p` has its digits.
 UPPER_TAIL_SCORE = 3.0
-# What root finders and quadratures raise; a TypeError comes of code for one number at a time.
-NUMERICAL_FAILURES = ArithmeticError, RuntimeError, TypeError, ValueError
+# What root finders and quadratures raise. A TypeError comes of code for one number at a time, and
+# a SystemError of an overflow in SciPy's compiled code.
+NUMERICAL_FAILURES = ArithmeticError, RuntimeError, SystemError, TypeError, ValueError
 PROBED_SCORES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 30, FURTHEST_SCORE])
 
 
