@@ -280,7 +280,8 @@ def _line_search(
 ) -> Asking[tuple[Climbers, Floats]]:
     """The climbers at the best points tried, and the multiples of `newton` that led there."""
     chart, m, rows = probe.chart, len(climbers), np.arange(len(climbers))
-    n = max(min(probe.batch_size // m, probe.n_left // m, MAX_LINE_POINTS), N_LINE_POINTS)
+    n_idle = min(-m * N_LINE_POINTS % max(probe.batch_size, 1), probe.n_left - m * N_LINE_POINTS)
+    n = min(N_LINE_POINTS + n_idle // m, MAX_LINE_POINTS)
     steps = (frames[:, :-1] @ newton[:, :, None])[:, :, 0]
     # No step needs to be longer than the prior is wide, or is of use if it is lost in rounding.
     longest = 2 / np.maximum(np.abs(steps).max(axis=1), 1e-200)

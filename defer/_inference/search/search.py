@@ -78,10 +78,12 @@ class Search:
     def advance(self) -> Asking[bool]:
         """Take one stride with as many climbers as the turn allows. Says whether there were any."""
         probe, climbers = self.probe, self.climbers
-        if climbers.is_done.any():
+        # Not one at a time, which would leave workers idle.
+        if len(climbers) and climbers.is_done.mean() > 0.6:
             return (yield from self._settle())
+        climbers = climbers.take(np.argsort(climbers.is_done, kind="stable"))
         costs = stride_cost(probe.n_dim) + n_pairs(probe.n_dim) * wants_hessian(climbers, probe)
-        n = int(np.count_nonzero(np.cumsum(costs) <= probe.n_left))
+        n = int(np.count_nonzero((np.cumsum(costs) <= probe.n_left) & ~climbers.is_done))
         if n:
             moved = yield from stride(climbers.take(slice(n)), probe, self.floor)
             moved = moved.take(

@@ -47,6 +47,10 @@ def has_work(context: Context) -> bool:
     return len(note.rough) > 0 or _next_sweep(modes, note) is not None
 
 
+def has_rough_axis(context: Context) -> bool:
+    return len(_note(context).rough) > 0
+
+
 def turn(context: Context, n_allowed: int) -> Turn:
     search, note = Search(context, n_allowed), _note(context)
     probe = search.probe

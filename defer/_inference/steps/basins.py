@@ -27,6 +27,7 @@ FIRST_DRAWS, MAX_NUMBERS = 500, 200_000  # in a round: draws, and their coordina
 EXAMINED_CHANCE = 0.6
 # A basin is hardest to see where the known modes predict too much. This quantile stands for that.
 HARD_PLACE = 0.1
+MODEST_OVERHEAD = 12
 LEAST_FLOOR_SHARE = 0.02
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
@@ -70,7 +71,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
         if probe.n_left < max(n_allowed // 8, 1):
             break
         n = max(FIRST_DRAWS, note.n_drawn, context.batch_size)
-        n = min(n, MAX_NUMBERS // context.n_dim, int(np.ceil(probe.n_left / (1 + note.overhead))))
+        # Where examining is dear, the best of many draws find the most, but vouch for nothing.
+        overhead = min(note.overhead, MODEST_OVERHEAD) if probe.rng.random() < 0.5 else note.overhead
+        n = min(n, MAX_NUMBERS // context.n_dim, int(np.ceil(probe.n_left / (1 + overhead))))
         scores, values = yield from probe.prior_draws(n)
         _notice_floor(search, scores, values)
         note = yield from _examine(search, scores, values, replace(note, n_drawn=note.n_drawn + n))
@@ -128,7 +131,7 @@ def _examine(search: Search, scores: Floats, values: Floats, note: Basins) -> As
             cost = (4 * note.cost + n_spent_in_vain) / (4 + n_in_vain)
         n_screens, n_climbs = 4 * n_screens, n_climbs + 3 * len(starts)
     overhead = 1.1 * float(spent[depth] - n) / n + 0.02
-    return replace(note, n_pending=n * float(chances[0]), cost=cost, overhead=min(overhead, 30.0))
+    return replace(note, n_pending=n * float(chances[0]), cost=cost, overhead=overhead)
 
 
 def _with_nearest(targets: NDArray[np.intp], nearest: NDArray[np.intp]) -> NDArray[np.intp]:
