@@ -37,7 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_redo(parser)
 
 
-def _run(log_density: LogDensity, n_dim: int, budget: int, seed: int) -> tuple[defer.Posterior, Row]:
+def _run(
+    log_density: LogDensity, n_dim: int, budget: int, seed: int
+) -> tuple[defer.Posterior, Row]:
     """Run with batches for simulated workers, on which every evaluation takes the same time."""
     started, inside, n_rounds = process_time(), 0.0, 0
     run = defer.Inference([(0, 1)] * n_dim, max_evals=budget, rng=seed, batch_size=N_WORKERS)
@@ -97,8 +99,14 @@ def _fill(store: Store, part: str, quick: bool, folder: str | None, seeds: int |
         cases = [(p.name, p, seed) for p, n in problems for seed in range(seeds or n)]
     for name, problem, seed in cases:
         if (name, seed) not in done:
-            rows = _periodic_rows(problem, budget, seed) if problem else _modal_rows(name, budget, seed)
-            store.append(part, [{"problem": name, "budget": budget, "seed": seed} | r for r in rows])
+            rows = (
+                _periodic_rows(problem, budget, seed)
+                if problem
+                else _modal_rows(name, budget, seed)
+            )
+            store.append(
+                part, [{"problem": name, "budget": budget, "seed": seed} | r for r in rows]
+            )
 
 
 def _groups(rows: Sequence[Row]) -> Iterator[tuple[list[str], list[Row]]]:
@@ -115,7 +123,9 @@ def _count(flags: Sequence[bool]) -> str:
 
 
 def _costs(rows: Sequence[Row]) -> list[str]:
-    efficiency, own = (np.median([r[key] for r in rows]) for key in ("efficiency", "own_microseconds"))
+    efficiency, own = (
+        np.median([r[key] for r in rows]) for key in ("efficiency", "own_microseconds")
+    )
     return [f"{efficiency:.0%}", f"{own:.0f}"]
 
 
@@ -176,5 +186,8 @@ def main(
             store.forget(part)
         _fill(store, part, quick, eprv3, seeds)
     basins, periods = (store.rows(a) + store.rows(b) for a, b in (PARTS[:2], PARTS[2:]))
-    tables = {"search_basins": basins and _basins(basins), "search_periods": periods and _periods(periods)}
+    tables = {
+        "search_basins": basins and _basins(basins),
+        "search_periods": periods and _periods(periods),
+    }
     publish({name: table for name, table in tables.items() if table}, quick)

@@ -16,6 +16,9 @@ EXPLORE_SHARE, EXPLORE_PER_DIM = 0.08, 1000
 CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
 # Searched before the first fit, since a mode that turns up later costs another one.
 FIRST_SEARCH_SHARE = 0.2
+# Along a rough axis only redrawing finds much, and nothing shows that a peak has been missed.
+ROUGH_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
+MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
@@ -56,8 +59,9 @@ def offers(context: Context, goal: Goal) -> Offers:
         if climb.has_work(context):
             n = min(owed(climb_share(context, plan), "climb"), max(CLIMB_SHARE * plan, 1000))
             yield climb, n if n > 4 * (context.n_dim + 4) else 0
-        if not has_fit or owed(FIRST_SEARCH_SHARE, "basins", "axes") > 0.05 * plan:
-            yield from searches(context, owed(FIRST_SEARCH_SHARE, "basins", "axes"), plan)
+        share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
+        if (n_owed := owed(share, "basins", "axes")) > 0.05 * plan or not has_fit:
+            yield from searches(context, n_owed, plan)
         if modes is not None and len(modes.sites):
             n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
             if fit.has_work(context) or (fit.has_disappointed(context) and n_left > 0.2 * plan):
@@ -93,11 +97,11 @@ def climb_share(context: Context, plan: int) -> float:
 def searches(context: Context, n_allowed: float, plan: int) -> Offers:
     if n_allowed < LEAST_FIT_EVALS:
         return
-    n_turn = min(n_allowed, max(0.1 * plan, 4 * context.batch_size))
-    spent = context.ledger.spent_by
-    if axes.has_work(context) and spent("axes") <= spent("basins"):
+    n_turn = min(n_allowed, max(min(0.1 * plan, MAX_SEARCH_TURN), 4 * context.batch_size))
+    spent, is_rough = context.ledger.spent_by, axes.has_rough_axis(context)
+    if axes.has_work(context) and spent("axes") <= spent("basins") * AXES_PER_BASINS**is_rough:
         yield axes, n_turn
-    yield basins, n_turn
+    yield basins, max(n_turn / 2, LEAST_FIT_EVALS) if is_rough else n_turn
 
 
 def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:

@@ -17,6 +17,7 @@ N_DRAWS, N_PAIRS, N_TRIALS = 2500, 48, 3
 # share of what it changes them by, one at a time.
 MAX_SHIFT = 0.6
 N_BINS, DRAWS_PER_STRETCH = 256, 200
+N_SIBLING_DRAWS, N_SIBLINGS = 256, 16
 LOWEST = -1e100
 
 
@@ -26,10 +27,13 @@ class RoughAxis(Stored):
     n_peaks: int  # on a sweep
     shifts: Floats  # (trials, D)
     records: Floats  # by bin of the axis, the greatest contrast that a climb has started from
+    varied: NDArray[np.int64]  # the modes at whose place on the axis the block has been redrawn
 
     @classmethod
     def fresh(cls, axis: int, n_peaks: int, n_dim: int) -> Self:
-        return cls(axis, n_peaks, np.empty((0, n_dim)), np.full(N_BINS, -np.inf))
+        return cls(
+            axis, n_peaks, np.empty((0, n_dim)), np.full(N_BINS, -np.inf), np.empty(0, np.int64)
+        )
 
     @property
     def block(self) -> NDArray[np.bool_]:
@@ -52,6 +56,18 @@ class RoughAxis(Stored):
         shifts = np.abs(ordered - ordered[self.axis]).mean(axis=1)
         changes = np.abs(values - values[self.axis]).mean(axis=1)
         return replace(self, shifts=np.vstack([self.shifts, shifts / (changes + 0.5)]))
+
+    def siblings(self, centre: Floats, probe: Probe) -> Asking[tuple[Floats, Floats]]:
+        """The best points with the axis held and the rest of its block redrawn, and their values.
+
+        One period can have several modes, as where the faces cut a ridge between two angles.
+        """
+        is_redrawn = self.block & (np.arange(len(centre)) != self.axis)
+        n = min(N_SIBLING_DRAWS, probe.n_left // 2) if is_redrawn.any() else 0
+        scores = np.where(is_redrawn, probe.rng.standard_normal((n, len(centre))), centre)
+        values = yield from probe.values(scores)
+        best = np.argsort(-values)[: min(N_SIBLINGS, np.count_nonzero(values > -np.inf))]
+        return scores[best], values[best]
 
     def redrawn(
         self, centre: Floats, n_starts: int, probe: Probe

@@ -68,6 +68,11 @@ class Search:
     def start(self, scores: Floats, values: Floats, scales: Floats | None = None) -> None:
         self.climbers = self.climbers.joined(Climbers.at(self.chart, scores, values, scales))
 
+    def start_strange(self, scores: Floats, values: Floats, like: int, n: int) -> Asking[None]:
+        """From the first `n` points that pass the screen, with the shape of the mode `like`."""
+        rows = np.flatnonzero((yield from self.screen(scores, values)))[:n]
+        self.start(scores[rows], values[rows], np.tile(self.atlas.scales[like], (len(rows), 1, 1)))
+
     def finish(self) -> Asking[bool]:
         """End the climbs under way, or say that the turn is too short."""
         while len(self.climbers):

@@ -108,9 +108,8 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     has_peaks = note.has_peaks | np.isin(np.arange(n_dim), peaks.axes[rows])
     n_high = np.count_nonzero(peaks.values[rows] > value - LOG_DEPTH - n_dim)
     rows = rows[: np.clip(n_high, N_SURE_PEAKS, MAX_PEAKS)]
-    rows = rows[(yield from search.screen(peaks.scores[rows], peaks.values[rows]))]
-    n_sites, scales = len(search.modes.sites), search.atlas.scales[mode]
-    search.start(peaks.scores[rows], peaks.values[rows], np.tile(scales, (len(rows), 1, 1)))
+    n_sites = len(search.modes.sites)
+    yield from search.start_strange(peaks.scores[rows], peaks.values[rows], mode, MAX_PEAKS)
     yield from search.finish()
     masses = log_masses(search.modes.sites)
     is_fruitful = (masses[n_sites:] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any()
@@ -131,11 +130,15 @@ def _redraw(search: Search, note: Axes) -> Asking[Axes]:
     index = probe.rng.choice(
         len(note.rough), p=softmax([2 * np.log(r.n_peaks) for r in note.rough])
     )
-    centre, scales = search.atlas.scores[mode], search.atlas.scales[mode]
+    centre = search.atlas.scores[mode]
     rough = yield from note.rough[index].tried(centre, probe)
-    if probe.n_left:
-        n_climbs = max(N_CLIMBS, search.n_at_first)
-        rough, scores, values = yield from rough.redrawn(centre, n_climbs, probe)
-        rows = np.flatnonzero((yield from search.screen(scores, values)))
-        search.start(scores[rows], values[rows], np.tile(scales, (len(rows), 1, 1)))
+    n_climbs = max(N_CLIMBS, search.n_at_first)
+    least = masses.max() + LOG_MASS_THAT_MATTERS / 2
+    masses[rough.varied] = -np.inf
+    if masses[other := int(masses.argmax())] > least and len(rough.shifts):
+        rough = replace(rough, varied=np.append(rough.varied, other))
+        scores, values = yield from rough.siblings(search.atlas.scores[other], probe)
+        yield from search.start_strange(scores, values, other, N_CLIMBS // 2)
+    rough, scores, values = yield from rough.redrawn(centre, n_climbs, probe)
+    yield from search.start_strange(scores, values, mode, n_climbs)
     return replace(note, rough=(*note.rough[:index], rough, *note.rough[index + 1 :]))

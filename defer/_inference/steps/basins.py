@@ -72,7 +72,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
             break
         n = max(FIRST_DRAWS, note.n_drawn, context.batch_size)
         # Where examining is dear, the best of many draws find the most, but vouch for nothing.
-        overhead = min(note.overhead, MODEST_OVERHEAD) if probe.rng.random() < 0.5 else note.overhead
+        overhead = (
+            min(note.overhead, MODEST_OVERHEAD) if probe.rng.random() < 0.5 else note.overhead
+        )
         n = min(n, MAX_NUMBERS // context.n_dim, int(np.ceil(probe.n_left / (1 + overhead))))
         scores, values = yield from probe.prior_draws(n)
         _notice_floor(search, scores, values)
