@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .goal import Goal, Standing
+from .goal import LEAST_DRAWS, Goal, Standing
 from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
@@ -66,8 +66,8 @@ def offers(context: Context, goal: Goal) -> Offers:
             n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
             if fit.has_work(context) or (fit.has_disappointed(context) and n_left > 0.2 * plan):
                 yield fit, n_fitting
-            elif standing and not standing.is_sound and ledger.spent_by("fit") < n_fitting / 2:
-                yield fit, n_fitting  # the budget has grown
+            elif ledger.spent_by("fit") < n_fitting / 2 and is_far_from(goal, standing):
+                yield fit, n_fitting  # the budget has grown, or `tol` asks for more digits
         if has_fit and mirror.has_work(context):
             yield mirror, n_left / 3
 
@@ -83,6 +83,13 @@ def offers(context: Context, goal: Goal) -> Offers:
     if explore.has_work(context) and n_left < LEAST_FIT_EVALS:
         yield explore, n_left
     yield basins, min(n_left, max(ledger.n_evals / 2, 1000))
+
+
+def is_far_from(goal: Goal, standing: Standing | None) -> bool:
+    if standing is None or standing.n_draws < LEAST_DRAWS:
+        return False
+    is_fine = 0 < goal.tol < ENOUGH.tol
+    return not standing.is_sound or (is_fine and goal.progress(standing) < 0.1)
 
 
 def climb_share(context: Context, plan: int) -> float:

@@ -18,6 +18,7 @@ from .steps.protocol import Context
 N_COUNTING_DRAWS = 2000
 MANY_MODES, LEAST_COUNTED_SHARE = 3, 0.02
 BUDGET_A_MODE = 0.6  # as a share of the least budget of a run
+LEAST_BASIN_RATIO = 0.2  # a short search will do if it has seen basins this much below the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,4 +80,5 @@ def may_have_more_modes(context: Context, shares: Floats, fitted: Fitted) -> boo
         return False
     n_effective = 1 / (shares @ shares) / n_copies
     is_short = context.ledger.n_evals < BUDGET_A_MODE * n_effective * least_budget(context.n_dim)
-    return bool(is_short) or basins.is_still_finding(context.notes)
+    is_vouched_for = basins.smallest_basin(context.notes) * n_effective < LEAST_BASIN_RATIO
+    return bool(is_short and not is_vouched_for) or basins.is_still_finding(context.notes)

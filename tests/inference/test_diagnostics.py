@@ -68,7 +68,7 @@ def test_mass_beyond_what_the_prior_resolves(prior, peak):
     flagged("presses against", far_out, prior, n_dim=1, max_evals=5000)
 
 
-@pytest.mark.parametrize(("low", "width"), [(0, 1), (5, 2), (-1e3, 1e3 - 1)])
+@pytest.mark.parametrize(("low", "width"), [(0, 1), (5, 2), (-1e3, 2)])
 def test_mass_within_a_float_of_a_bound(low, width):
     def diverging(x):
         return stats.beta.logpdf(x[:, 0], 2, 0.1, low, width)

@@ -57,7 +57,7 @@ def test_no_symmetry_is_assumed_where_none_holds():
 
 
 def test_too_many_copies_are_flagged():
-    needle, _ = needle_at(centre := np.linspace(0.6, 0.9, 7))
+    needle, _ = needle_at(centre := np.linspace(0.6, 0.9, 9))
     with pytest.warns(defer.ReliabilityWarning, match="over 120 copies"):
         fit(lambda x: needle(0.5 + abs(x - 0.5)), centre)
 

@@ -309,9 +309,12 @@ def test_progress_in_a_log(fit, capsys):
     lines = errors.split("\n")
     assert output == lines.pop() == ""
     assert 2 <= len(lines) <= 5
-    pattern = r"defer \[[\d:]+\] \w+: [\d,]+ of 1,500 evaluations, log Z = \S+"
+    pattern = r"defer \[[\d:]+\] \w+: [\d,]+ of 1,500 evaluations \(\d+% done\), log Z = \S+"
     assert all(re.fullmatch(pattern, line) for line in lines)
-    assert f"{result.n_evals:,} of 1,500 evaluations, log Z = {result.log_z:.4f}" in lines[-1]
+    assert (
+        f"{result.n_evals:,} of 1,500 evaluations (100% done), log Z = {result.log_z:.4f}"
+        in lines[-1]
+    )
 
 
 class BrokenStream(io.StringIO):

@@ -246,10 +246,10 @@ def test_a_second_interrupt_breaks_in_and_spares_the_file(path):
         raise AssertionError
 
     with pytest.raises(ZeroDivisionError):
-        fit(Counted(np.sqrt, 200, throw(ZeroDivisionError())))
+        fit(Counted(np.sqrt, 450, throw(ZeroDivisionError())))
     data = path.read_bytes()
     with pytest.raises(KeyboardInterrupt) as caught:
-        fit(Counted(np.sqrt, 300, impatient))
+        fit(Counted(np.sqrt, 400, impatient))
     assert not hasattr(caught.value, "partial")
     assert path.read_bytes() == data
 
@@ -311,7 +311,7 @@ def test_a_failing_prior_transform_loses_nothing(path):
         return lenient(infer)(peak, transform, n_dim=2, max_evals=800, **options)
 
     with pytest.raises(ZeroDivisionError):
-        fit(Counted(np.sqrt, 500, throw(ZeroDivisionError())), checkpoint=path)
+        fit(Counted(np.sqrt, 750, throw(ZeroDivisionError())), checkpoint=path)
     assert defer.load(path).n_evals > 300
     assert bits(fit(np.sqrt, checkpoint=path)) == bits(fit(np.sqrt))
 

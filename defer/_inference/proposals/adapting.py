@@ -39,6 +39,7 @@ class Adaptation:
     beta: float = 0.0
     warm_fit: Fit | None = None
     efficiency: float = 1.0  # of the latest rounds, for their own targets
+    fine_misfit: float = FINE_MISFIT
 
     @property
     def is_finished(self) -> bool:
@@ -99,7 +100,7 @@ class Adaptation:
         if not math.isfinite(match.misfit * target.effective_size):
             return replace(self, beta=beta)  # the likelihood's range is beyond the fit's
 
-        fine_misfit = FINE_MISFIT
+        fine_misfit = self.fine_misfit
         if stands and match.misfit < fine_misfit and self.efficiency > FAIR_EFFICIENCY:
             # Measuring makes better use of the rounds that are left.
             fit = match.stepped(2).fit.normalised()

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..goal import Standing
 from ..lasting import Partition, Report
 from ..ledger import Kind
 from ..proposals.adapting import Adaptation
@@ -57,12 +58,13 @@ class Fitting(Stored):
     is_unfinished: bool = False
 
 
-def recent_pool(context: Context) -> Pool:
-    """The latest draws from fitted proposals."""
+def recent_pool(context: Context, since: str | None = None) -> Pool:
+    """The latest draws from fitted proposals, but none before a batch of the step `since`."""
     note, batches, rounds, n_rows = context.recall(Fitting), context.ledger.batches, [], 0
     betas = {} if note is None else dict(zip(note.batches.tolist(), note.betas, strict=True))
     for number in reversed(range(len(batches))):
-        batch = batches[number]
+        if (batch := batches[number]).step == since:
+            break
         if batch.log_proposals is not None and batch.log_proposals.any() and n_rows < POOL_SIZE:
             rounds.append((batch, betas.get(number, 1.0)))
             n_rows += len(batch)
@@ -103,9 +105,12 @@ def turn(context: Context, n_allowed: int) -> Turn:
     assert modes is not None
     is_outweighed = missed is not None and missed.weights.sum() > 0.9
     is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
-    is_afresh = (
-        fitted is None or is_outweighed or (missed is None and not has_disappointed(context))
+    standing, is_unprompted = (
+        context.recall(Standing),
+        missed is None and not has_disappointed(context),
     )
+    is_polishing = is_unprompted and standing is not None and standing.is_sound
+    is_afresh = fitted is None or is_outweighed or (is_unprompted and not is_polishing)
     seeds, pool = Seeds(modes.sites, Warp(context.is_unbounded)), recent_pool(context)
     if fitted is None or is_afresh:
         seeds = seeds.turned(seeds.quiet_turns(context.is_periodic))
@@ -121,13 +126,15 @@ def turn(context: Context, n_allowed: int) -> Turn:
     if fitted is None or is_afresh:
         done = yield from fitted_afresh(context, start)
     elif any(part.warp.bend for part in fitted.parts):
-        assert missed is not None
-        return (yield from added_to_bent(context, fitted, missed, start))
+        if missed is not None:
+            yield from added_to_bent(context, fitted, missed, start)
+        return
     else:
         fit = Fit(fitted.parts[0], fitted.prior_weight)
         if missed is not None:
             fit = Fit(fit.mixture.joined(missed), fit.prior_weight).normalised()
         start = replace(start, fit=fit, efficiency=fitted.efficiency, n_rounds=n_rounds // 2)
+        start = replace(start, fine_misfit=0.0) if is_polishing else start
         done = yield from rounds(context, start)
 
     safeguards = [seeds.to_draw_from(1), done.warm_fit and done.warm_fit.mixture]

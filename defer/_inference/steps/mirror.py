@@ -27,7 +27,8 @@ def has_work(context: Context) -> bool:
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
-    fitted, fitting, pool = context.recall(Fitted), context.recall(Fitting), recent_pool(context)
+    fitted, fitting = context.recall(Fitted), context.recall(Fitting)
+    pool = recent_pool(context, since="mirror")  # the images of older draws may be in the ledger
     assert fitted is not None and fitting is not None
     context.keep(Mirrored(fitting.n_fits))
     if not pool.has_mass:
