@@ -7,7 +7,7 @@ from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
-from .steps import axes, basins, climb, explore, fit, gather, measure, mirror
+from .steps import axes, basins, bend, climb, explore, fit, gather, measure, mirror
 from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
@@ -21,6 +21,8 @@ ROUGH_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
 MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
+# Flows may have this much, if they keep improving, in no fewer rounds than these.
+BEND_SHARE, LEAST_BEND_ROUNDS = 0.6, 10
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds last.
@@ -70,6 +72,10 @@ def offers(context: Context, goal: Goal) -> Offers:
                 yield fit, n_fitting  # the budget has grown, or `tol` asks for more digits
         if has_fit and mirror.has_work(context):
             yield mirror, n_left / 3
+
+        n_bending = min(BEND_SHARE * plan - ledger.spent_by("bend"), n_left - RESERVE_SHARE * plan)
+        if n_bending > max(0.01 * plan, LEAST_FIT_EVALS) and bend.has_work(context):
+            yield bend, min(n_bending, BEND_SHARE * plan / LEAST_BEND_ROUNDS)
 
     if has_fit:
         n_spare = n_left - max(

@@ -1,0 +1,189 @@
+"""A normalising flow: a change of coordinates that makes one mode a standard normal.
+
+After a whitening come blocks of three maps each:
+
+1. a linear map, which finds the directions that matter;
+2. a shift and a scale for each direction, from a small network of the directions before it, which
+   straighten ridges and even out funnels;
+3. a spline for each direction, which mends skewed and heavy margins.
+
+The inverse and the Jacobian are exact, however poor the fit. Points are columns.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.typing import Floats
+from ..._core.spline import KNOTS, apply_splines, invert_splines
+from ..._files.stored import Stored
+
+Reals = NDArray[np.floating[Any]]  # single precision in training, double elsewhere
+
+MAX_LOG_SCALE = 10.0
+# A unit is a hyperbola: a parabola within its reach, and a line beyond. Those of long reach follow
+# a bend out past the data, and those of short reach add the detail.
+SHORT_REACH, LONG_REACH = 1.0, 30.0
+# A point that is this far out has no density to speak of, and must not overflow.
+FARTHEST = 1e15
+# Points that are mapped together, so that the units' values stay in the cache.
+CHUNK = 512
+
+
+def _integration() -> Floats:
+    """From a spline's slopes at the knots to its heights there. It passes through the origin."""
+    ends = np.eye(len(KNOTS))
+    rises = (ends[:, :-1] + ends[:, 1:]) * np.diff(KNOTS) / 2
+    heights = np.cumsum(np.pad(rises, ((0, 0), (1, 0))), axis=1)
+    return np.asarray(heights - heights[:, KNOTS == 0])
+
+
+INTEGRATION = _integration()
+
+
+class Trace(NamedTuple):
+    """A block's passage over some points, with all that its gradient needs."""
+
+    features: Reals  # a row of ones, the directions, and the units
+    unit_slopes: Reals
+    damping: Reals  # of the log scales, by their bound
+    per_scale: Reals
+    standardised: Reals
+    images: Reals
+    log_slopes: Reals  # (n,), without the linear map's
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Stored):
+    """The first column of each matrix multiplies a one."""
+
+    linear: Reals  # (D, 1 + D)
+    hidden: Reals  # (H, 1 + D), from the directions to the units
+    output: Reals  # (2 D, 1 + D + H), from the features to the shifts and the log scales
+    log_slopes: Floats  # (D, K), of the splines at their knots
+    degrees: NDArray[np.int64]  # (H,), ascending: how many directions each unit sees
+    reaches: Reals  # (H, 1)
+
+    @classmethod
+    def identity(cls, n_dim: int, n_units: int, rng: np.random.Generator) -> "Block":
+        # Early directions, such as hyperparameters, drive all the others, and get more units.
+        places = (np.arange(n_units) + 0.5) / max(n_units, 1)
+        degrees = np.ceil((n_dim - 1) * places**1.5).astype(np.int64)
+        hidden = rng.standard_normal((n_units, 1 + n_dim))
+        seen = np.arange(n_dim) < degrees[:, None]
+        hidden[:, 1:] *= 0.5 * seen / np.sqrt(np.maximum(degrees, 1))[:, None]
+        hidden[np.arange(n_units), degrees] = 1
+        reaches = np.where(np.arange(n_units) % 2, SHORT_REACH, LONG_REACH)[:, None]
+        output = np.zeros((2 * n_dim, 1 + n_dim + n_units))
+        log_slopes = np.zeros((n_dim, len(KNOTS)))
+        return cls(np.eye(n_dim, 1 + n_dim, 1), hidden, output, log_slopes, degrees, reaches)
+
+    @property
+    def is_stiff(self) -> bool:
+        """With no units it is a normal whose scales may flare, and extrapolates far."""
+        return not len(self.degrees)
+
+    def astype(self, dtype: type[np.floating[Any]]) -> "Block":
+        """A copy."""
+        linear, hidden, output, reaches = (
+            each.astype(dtype) for each in (self.linear, self.hidden, self.output, self.reaches)
+        )
+        return Block(linear, hidden, output, self.log_slopes.copy(), self.degrees, reaches)
+
+    def splines(self) -> tuple[Floats, Floats]:
+        slopes = np.exp(self.log_slopes)
+        return slopes, slopes @ INTEGRATION
+
+    def trace(self, points: Reals) -> Trace:
+        n_dim = len(points)
+        features = np.empty((self.output.shape[1], points.shape[1]), points.dtype)
+        features[0] = 1
+        directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
+        directions += self.linear[:, :1]
+        features[1 + n_dim :], unit_slopes = units(
+            self.hidden @ features[: 1 + n_dim], self.reaches
+        )
+        outputs = self.output @ features
+        log_scales, damping = bounded(outputs[n_dim:])
+        per_scale = np.exp(-log_scales)
+        standardised = (directions - outputs[:n_dim]) * per_scale
+        np.clip(standardised, -FARTHEST, FARTHEST, out=standardised)
+        images, slopes = apply_splines(standardised, *self.splines())
+        log_slopes = (np.log(slopes) - log_scales).sum(axis=0)
+        return Trace(features, unit_slopes, damping, per_scale, standardised, images, log_slopes)
+
+    def restore(self, images: Floats) -> Floats:
+        n_dim = len(images)
+        standardised = invert_splines(np.ascontiguousarray(images), *self.splines())
+        features = np.zeros((self.output.shape[1], images.shape[1]))
+        features[0] = 1
+        known, values = features[: 1 + n_dim], features[1 + n_dim :]
+        ends = np.searchsorted(self.degrees, np.arange(n_dim + 1))
+        for axis in range(n_dim):
+            new = slice(ends[axis], ends[axis + 1])
+            values[new], _ = units(self.hidden[new] @ known, self.reaches[new])
+            n_seen = 1 + n_dim + new.stop
+            shift, log_scale = self.output[axis::n_dim, :n_seen] @ features[:n_seen]
+            direction = shift + standardised[axis] * np.exp(bounded(log_scale)[0])
+            known[1 + axis] = np.clip(direction, -FARTHEST, FARTHEST)
+        return np.asarray(self.inverse @ (known[1:] - self.linear[:, :1]), float)
+
+    @cached_property
+    def inverse(self) -> Reals:
+        return np.linalg.inv(self.linear[:, 1:])
+
+
+def units(inputs: Reals, reaches: Reals) -> tuple[Reals, Reals]:
+    """Their values and slopes."""
+    squares = inputs * inputs
+    roots = np.sqrt(1 + squares * reaches**-2)
+    return squares / (1 + roots), inputs / roots
+
+
+def bounded(log_scales: Reals) -> tuple[Reals, Reals]:
+    """Within MAX_LOG_SCALE, and the factor that brought them there."""
+    damping = 1 / np.sqrt(1 + log_scales * log_scales * MAX_LOG_SCALE**-2)
+    return log_scales * damping, damping
+
+
+@dataclass(frozen=True, eq=False)
+class Flow(Stored):
+    origin: Floats
+    whitening: Floats  # (D, D)
+    blocks: tuple[Block, ...]
+
+    def whitened(self, coordinates: Floats) -> Floats:
+        return self.whitening @ (coordinates - self.origin[:, None])
+
+    def straighten(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """The new coordinates, and the log of the old volume in a unit of the new."""
+        latent = self.whitened(coordinates)
+        log_volumes = np.full(latent.shape[1], -self._log_determinant)
+        for start in range(0, latent.shape[1], CHUNK):
+            chunk = slice(start, start + CHUNK)
+            for block in self.blocks:
+                trace = block.trace(latent[:, chunk])
+                latent[:, chunk] = trace.images
+                log_volumes[chunk] -= trace.log_slopes
+        return latent, log_volumes
+
+    def restore(self, latent: Floats) -> Floats:
+        whitened = latent.copy()
+        for start in range(0, latent.shape[1], 4 * CHUNK):
+            chunk = slice(start, start + 4 * CHUNK)
+            for block in reversed(self.blocks):
+                whitened[:, chunk] = block.restore(whitened[:, chunk])
+        return np.linalg.solve(self.whitening, whitened) + self.origin[:, None]
+
+    def deepened(self, n_units: int, rng: np.random.Generator) -> "Flow":
+        """The same map, with one more block to train."""
+        block = Block.identity(len(self.origin), n_units, rng)
+        return replace(self, blocks=(*self.blocks, block))
+
+    @cached_property
+    def _log_determinant(self) -> float:
+        matrices = [self.whitening, *(block.linear[:, 1:] for block in self.blocks)]
+        return float(np.linalg.slogdet(matrices)[1].sum())

@@ -1,0 +1,149 @@
+"""A round in the life of a fit's flows: how they are drawn from, started, trained and deepened."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ledger import Rows
+from .fitted import Fitted
+from .flow import Flow
+from .flow_lessons import Portion, Sharing
+from .flow_starts import opened, whitenings
+from .flow_training import trained
+from .mixture import TOUCHING_GAP, Mixture
+from .proposal import Proposal, proposal_of
+from .space import Points, Warp
+from .symmetry import images
+
+# Further or lighter modes keep their normals.
+MAX_FLOWS, LEAST_SHARE = 8, 0.005
+# Islands are near if they touch when their covariances are this many times as large.
+FLANK_WIDENING = 9
+# The first few axes of a flow drive the rest, and have a spoke each. The rest share some.
+N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
+# A stiff flow can hardly hide mass, and must be free to move beyond its points.
+STIFF_ANCHORING, ANCHORING = 0.2, 0.4
+# A flow is replaced by its further training unless that scores this much worse.
+TOLERATED_LOSS = 0.05
+# Fewer would hardly leave a start.
+LEAST_STEPS = 250
+
+
+class Plan(NamedTuple):
+    n_steps: int
+    is_stiff: bool = False
+    races: bool = False
+    deepens: bool = False
+
+
+def split(fit: Fitted, peaks: Points) -> Fitted:
+    """With a part for each heavy island of normals. The first fit stays on as a safeguard."""
+    parts = [part for part in fit.parts if part.warp.bend is not None]
+    safeguards = fit.safeguards if parts else fit.safeguards + fit.parts
+    for part in (without_flanks(part, peaks) for part in fit.parts if part.warp.bend is None):
+        masses = np.bincount(islands := part.islands(), part.weights)
+        heaviest = np.argsort(-masses, kind="stable")[: max(MAX_FLOWS - len(parts), 0)]
+        heaviest = heaviest[masses[heaviest] > LEAST_SHARE]
+        parts += [part.take(islands == island) for island in heaviest]
+        if (is_left := ~np.isin(islands, heaviest)).any():
+            parts.append(part.take(is_left))
+    fit = replace(fit, parts=tuple(parts), safeguards=safeguards)
+    return fit if needs_group(fit) else replace(fit, group=None)
+
+
+def without_flanks(part: Mixture, peaks: Points) -> Mixture:
+    """Less the islands with no peak that lie near a heavier one. Its flow will cover them."""
+    islands, regions = part.islands(), part.widened(FLANK_WIDENING).islands()
+    masses = np.bincount(islands, part.weights)[islands]
+    is_heaviest = masses >= (masses * (regions[:, None] == regions)).max(axis=1)
+    kept = part.take(is_heaviest | np.isin(islands, islands[part.nearest(peaks)]))
+    return replace(kept, weights=kept.weights * (part.weights.sum() / kept.weights.sum()))
+
+
+def needs_group(fit: Fitted) -> bool:
+    """Not if it only turns each mode about its own centre, as a poor fit may have suggested."""
+    for part in fit.parts if fit.group is not None else ():
+        assert fit.group is not None
+        hub = part.hubs(1)
+        copies = images(Points.from_warped(hub.means.T, hub.warp).scores, fit.group)
+        gaps = hub.whitening[0] @ (Points(copies).warped(hub.warp)[0] - hub.means.T)
+        is_moved = not np.square(gaps).sum(axis=0).max() < TOUCHING_GAP**2 + 2 * hub.n_dim
+        if is_moved and part.weights.sum() > LEAST_SHARE:
+            return True
+    return False
+
+
+def n_heavy_parts(fit: Fitted) -> int:
+    return max(sum(float(part.weights.sum()) > LEAST_SHARE for part in fit.parts), 1)
+
+
+def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Proposal:
+    """Wider than the fit, so that its tails get values, and generous to its light parts."""
+    n_dim, terms = fit.parts[0].n_dim, []
+    shares = np.sqrt([part.weights.sum() for part in fit.parts])
+    for part, share in zip(fit.parts, shares / shares.sum(), strict=True):
+        normals = part.flattened(1)
+        terms.append((normals, 0.4 * share, 0.0))
+        if not is_travelling:
+            terms.append((normals.widened(1 + 2 / math.sqrt(n_dim)), 0.3 * share, 0.2))
+        if part.warp.bend is not None:
+            terms.append((spokes(part.warp, rng), (0.1 if is_travelling else 0.3) * share, 0.0))
+    if not is_travelling:
+        terms += [(each.flattened(1), 0.1 / len(fit.safeguards), 0.3) for each in fit.safeguards]
+    return replace(proposal_of(fit.prior_weight + 1e-3, *terms), group=fit.group)
+
+
+def spokes(warp: Warp, rng: np.random.Generator) -> Mixture:
+    """Standard normals, each stretched along a few axes. Round ones would not reach the tails."""
+    n_dim, n_own = len(warp), min(len(warp), N_OWN_SPOKES)
+    owners = np.append(np.arange(n_own), n_own + rng.permutation(n_dim - n_own) % N_SHARED_SPOKES)
+    numbers = np.arange(owners.max() + 1)
+    is_stretched = owners == numbers[:, None]
+    lengths = 1 + 2 * is_stretched / np.sqrt(is_stretched.sum(axis=1, keepdims=True))
+    weights, means = 1 / (np.minimum(numbers, n_own) + 2), np.zeros((len(numbers), n_dim))
+    return Mixture(warp, weights / weights.sum(), means, lengths[:, :, None] * np.eye(n_dim))
+
+
+def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> Fitted:
+    """The rows must have mass."""
+    sharing, parts = Sharing(fit, rows), []
+    masses = np.maximum(sharing.masses(), 1e-6)
+    efforts = np.sqrt(masses * n_heavy_parts(fit)) / np.sqrt(masses).sum()
+    for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
+        portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
+        if portion.can_teach and not part.islands().any():
+            own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 30))
+            if warp := best_warp(part.warp, portion, own_plan, rng):
+                better = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
+        share = (1 - fit.prior_weight) * mass / masses.sum()
+        parts.append(replace(better, weights=better.weights * (share / better.weights.sum())))
+    return replace(fit, parts=tuple(parts))
+
+
+def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator) -> Warp | None:
+    """Of the old flow, that flow trained further, and any fresh starts. None if all fail."""
+    flow, n_units = warp.bend, 0 if plan.is_stiff else 24 + 2 * len(warp)
+    entrants, scored = [], []
+    if isinstance(flow, Flow) and flow.blocks[0].is_stiff == plan.is_stiff:
+        entrants.append((flow.deepened(n_units, rng) if plan.deepens else flow, warp))
+        if not plan.is_stiff:  # a stiff one is meant to leave the points behind
+            scored.append((portion.score(warp) - TOLERATED_LOSS, warp))
+    if plan.races or not entrants:
+        fresh = replace(warp, bend=None)
+        if not plan.is_stiff:
+            fresh = opened(fresh, portion.points, portion.masses)
+        starts = whitenings(portion.points.warped(fresh)[0], portion.masses)
+        for start in starts[: 1 if plan.is_stiff else None]:
+            entrants.append((start.deepened(n_units, rng), replace(fresh, bend=start)))
+    anchoring = STIFF_ANCHORING if plan.is_stiff else ANCHORING
+    for start, own in entrants:
+        try:
+            n_steps = plan.n_steps if plan.is_stiff else max(plan.n_steps, LEAST_STEPS)
+            bend = trained(start, portion.lesson(own), n_steps, anchoring, rng)
+        except np.linalg.LinAlgError:
+            continue
+        scored.append((portion.score(better := replace(own, bend=bend)), better))
+    score, best = max(scored, key=lambda each: each[0], default=(-math.inf, None))
+    return best if score > -math.inf else None

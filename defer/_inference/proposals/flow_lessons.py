@@ -1,0 +1,138 @@
+"""Shares draws out among the parts of a fit, so that each has a density of its own to learn."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.typing import Floats
+from ..ledger import Rows
+from ..weights import clipped, log_sum, normalised
+from .fitted import Fitted
+from .flow_training import Lesson
+from .space import Points, Warp
+from .symmetry import images
+
+# Weights are capped so that they are spread over this share of the draws at least.
+SPREAD_SHARE = 0.3
+MASS_SHARE = 1.0
+# Below 1, the values in the tails count for more than their mass.
+TAIL_POWER = 0.5
+# Student's t says which part is nearest where all normals vanish.
+LOG_TAIL_SHARE = math.log(1e-3)
+# A lighter background is only a safeguard, and must not be left to explain what the parts miss.
+LEAST_BACKGROUND = 0.02
+HELD_OUT_PERIOD = 8
+
+
+def is_held_out(scores: Floats) -> NDArray[np.bool_]:
+    """By some low bits of a point, so that it is held out in every round."""
+    bits = np.ascontiguousarray(scores[0]).view(np.int64)
+    return np.asarray((bits >> 8) % HELD_OUT_PERIOD == 0)
+
+
+def capped(log_weights: Floats, size: float) -> Floats:
+    """Weights that sum to 1, of which none is over 1 / size if enough are positive."""
+    ordered = np.sort(log_weights[log_weights > -math.inf])[::-1]
+    if not len(ordered):
+        return np.zeros(len(log_weights))
+    rests = np.logaddexp.accumulate(ordered[::-1])[::-1]
+    sizes = np.arange(len(ordered)) + np.exp(rests - ordered)
+    cap = ordered[min(int((sizes < size).sum()), len(ordered) - 1)]
+    return normalised(np.minimum(log_weights, cap))
+
+
+def log_affinity(log_weights: Floats, log_ratios: Floats) -> float:
+    """Twice the log of the integral of sqrt(p q), from each draw's weight and its log q / p.
+
+    It is log Z for a perfect q, and less for any other. No single draw rules it.
+    """
+    has_mass = log_weights > -math.inf
+    terms = log_weights[has_mass] + 0.5 * log_ratios[has_mass]
+    return 2 * log_sum(np.nan_to_num(terms, nan=-math.inf, posinf=-math.inf, neginf=-math.inf))
+
+
+class Sharing:
+    """Each part is responsible for the posterior in proportion to its density, as in EM."""
+
+    def __init__(self, fit: Fitted, rows: Rows) -> None:
+        self.rows, self.n_dim = rows, len(rows.scores)
+        self.group = np.arange(self.n_dim)[None] if fit.group is None else fit.group
+        self.terms = np.empty((len(fit.parts), len(self.group), len(rows.values)))
+        for copy, symmetry in enumerate(self.group):
+            points = Points(images(rows.scores, symmetry[None]))
+            for terms, part in zip(self.terms, fit.parts, strict=True):
+                normals, tails = part.log_densities(points)
+                terms[copy] = np.fmax(np.logaddexp(normals, tails + LOG_TAIL_SHARE), -1e12)
+        self.log_total = np.logaddexp.reduce(self.terms, axis=(0, 1))
+        if fit.prior_weight > LEAST_BACKGROUND:
+            log_background = math.log(fit.prior_weight * len(self.group))
+            self.log_total = np.logaddexp(self.log_total, log_background)
+        self.log_shares = np.logaddexp.reduce(self.terms, axis=1) - self.log_total
+
+    def masses(self) -> Floats:
+        """The parts' shares of the posterior."""
+        log_weights = self.rows.values - self.rows.log_proposals
+        n_clipped = math.isqrt(len(log_weights))
+        log_masses = [log_sum(clipped(log_weights + own, n_clipped)) for own in self.log_shares]
+        return normalised(np.array(log_masses))
+
+    def portion(self, part: int, rng: np.random.Generator) -> "Portion":
+        """Under a group, each draw is replaced by a copy that the part is responsible for."""
+        rows = np.flatnonzero(self.log_shares[part] > -8)
+        terms, scores = self.terms[part][:, rows], self.rows.scores[:, rows]
+        copies = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0)
+        scores = np.take_along_axis(np.concatenate([scores, -scores]), self.group[copies].T, axis=0)
+        log_own = terms[copies, np.arange(len(rows))] - self.log_total[rows]
+        log_shares = self.log_shares[part, rows]
+        return Portion(
+            Rows(
+                scores,
+                self.rows.values[rows] + log_own,
+                self.rows.log_proposals[rows] + log_own - log_shares,
+            ),
+            float(np.exp(log_shares).sum()),
+            is_held_out(self.rows.scores[:, rows]),
+        )
+
+
+class Portion:
+    """Draws, with the values of one part's share of the posterior. `size` of them are its own."""
+
+    def __init__(self, rows: Rows, size: float, is_held: NDArray[np.bool_]) -> None:
+        self._kept, self._held = (
+            Rows(*(each[..., chosen] for each in rows)) for chosen in (~is_held, is_held)
+        )
+        self.points, self._held_points = Points(self._kept.scores), Points(self._held.scores)
+        log_weights, n_least = (
+            self._kept.values - self._kept.log_proposals,
+            3 * len(rows.scores) + 10,
+        )
+        self.can_teach = size > 2 * n_least and np.isfinite(log_weights).sum() > n_least
+        n_near = int(np.sum(log_weights > log_weights.max(initial=-math.inf) - n_least))
+        self._size = max(min(SPREAD_SHARE * size, n_near), n_least)
+        # They fall between the proposal and the posterior, and are not ruled by a few draws.
+        self.masses = capped(log_weights, MASS_SHARE * self._size)
+
+    def lesson(self, warp: Warp) -> Lesson:
+        """For the warp's flow. Values matter wherever either it or the posterior has mass."""
+        _, values, log_proposals = self._kept
+        log_densities = log_normal(self.points, warp)
+        order = np.argsort(residuals := values - log_densities)
+        log_z = residuals[order[np.searchsorted(np.cumsum(self.masses[order]), 0.5)]]
+        log_weights = np.logaddexp(log_densities, values - log_z) - log_proposals
+        coordinates, log_prior = self.points.warped(replace(warp, bend=None))
+        weights = capped(TAIL_POWER * log_weights, self._size)
+        return Lesson(coordinates, values + log_prior, weights, self.masses)
+
+    def score(self, warp: Warp) -> float:
+        """The affinity of the warp's flow, on the held-out draws."""
+        _, values, log_proposals = self._held
+        return log_affinity(values - log_proposals, log_normal(self._held_points, warp) - values)
+
+
+def log_normal(points: Points, warp: Warp) -> Floats:
+    """The standard normal of the warp, relative to the prior and less a constant."""
+    latent, log_prior = points.warped(warp)
+    return np.asarray(np.fmax(-0.5 * np.einsum("in,in->n", latent, latent) - log_prior, -1e12))

@@ -1,0 +1,50 @@
+"""Where a flow may start: which direction comes first matters, and training hardly changes it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from .flow import Flow
+from .mixture import triangular
+from .space import Points, Warp
+
+# Mass leans on a face of the cube if that is within so many standard deviations of its mean.
+LEANING = 2.5
+
+
+def opened(warp: Warp, points: Points, masses: Floats) -> Warp:
+    """With no bend, and open along the axes on which the mass leans on a face."""
+    flat, _ = points.warped(Warp(np.zeros(len(warp), bool), None, warp.turns))
+    mean = flat @ masses
+    leans = np.abs(mean) + LEANING * np.sqrt(np.square(flat - mean[:, None]) @ masses) > 0.5
+    return replace(warp, is_open=warp.is_open | leans, bend=None)
+
+
+def whitenings(coordinates: Floats, masses: Floats) -> list[Flow]:
+    """Flows with no blocks yet, one for each of three orders.
+
+    - The user's axes, with those first that drive the others' scales, as hyperparameters do.
+    - The principal axes, widest first, since a ridge bends its narrow directions.
+    - The user's axes as they stand, for a chain.
+    """
+    origin = coordinates @ masses
+    offsets = coordinates - origin[:, None]
+    scale = triangular((offsets * np.sqrt(masses))[None])[0]
+    axes, widths, _ = np.linalg.svd(scale)
+    given = np.linalg.inv(scale)
+    order = np.argsort(-drives(offsets, masses, given), kind="stable")
+    driven = np.linalg.inv(triangular(scale[order][None])[0]) @ np.eye(len(origin))[order]
+    return [Flow(origin, each, ()) for each in (driven, (axes / widths).T, given)]
+
+
+def drives(offsets: Floats, masses: Floats, whitening: Floats) -> Floats:
+    """By axis, how well it predicts the size of each other axis's residual given all the rest."""
+
+    def standardised(rows: Floats) -> Floats:
+        return np.asarray(rows / np.sqrt(np.square(rows) @ masses)[:, None])
+
+    sizes = np.log(np.square(standardised(whitening.T @ (whitening @ offsets))) + 0.1)
+    covariances = standardised(offsets) * masses @ sizes.T
+    np.fill_diagonal(covariances, 0)
+    return np.asarray(np.square(covariances).sum(axis=1))

@@ -1,0 +1,174 @@
+"""Trains a flow for each mode when normals fit badly, with one round of draws a turn.
+
+Capacity grows with the data. Stiff flows first travel to the mass, which in many dimensions may lie
+far from the peak. Then supple ones race from several starts, and gain blocks while they fit badly.
+The run's fit is replaced only by one that is better on held-out draws.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._files.stored import Stored
+from ..ledger import Batch, Kind, Rows
+from ..proposals.fitted import Fitted
+from ..proposals.flow_growing import Plan, exploring, improved, n_heavy_parts, split
+from ..proposals.flow_lessons import is_held_out, log_affinity
+from ..proposals.seeds import Seeds
+from ..proposals.sobol import shifted_sobol
+from ..proposals.space import Points, Warp
+from ..search.modes import Modes
+from ..weights import effective_size, log_sum
+from .fit import MAX_ANNEALED_DIM
+from .protocol import Context, Request, Turn
+
+STAGE = "adapt"
+# Efficiencies: of a fit that may be far from the mass, of one to bend, and of one to end with.
+LOST, POOR, GOOD = 0.02, 0.4, 0.7
+# Draws a dimension in a round, while travelling and at first afterwards. Rounds then grow.
+TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, 100, 1.15, 12_000
+# The rounds that are learnt from together.
+TRAVEL_MEMORY, MEMORY = 2, 6
+# Travelling ends once two rounds have raised the level by less than this.
+LEAST_TRAVEL = 0.3
+# A step takes about a millisecond, so this fixes the own time of an evaluation.
+DRAWS_PER_STEP = 12
+RACING_ROUNDS, DEEPENING_ROUNDS = (0, 2), (4, 9, 16)
+# Rounds after which flows that have never beaten the normals are given up.
+PATIENCE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Bending(Stored):
+    model: Fitted  # in training, and perhaps still worse than the run's fit
+    fingerprint: int  # of the run's fit, as this step left it
+    is_travelling: bool
+    # On each round's fresh draws, since travelling began or ended.
+    levels: Floats
+    efficiencies: Floats
+
+
+def is_bent(fitted: Fitted) -> bool:
+    return any(part.warp.bend is not None for part in fitted.parts)
+
+
+def has_work(context: Context) -> bool:
+    fitted, note = context.recall(Fitted), context.recall(Bending)
+    if fitted is None:
+        return False
+    if note is None or note.fingerprint != fitted.fingerprint:
+        return fitted.efficiency < POOR
+    if not is_bent(fitted):
+        return note.is_travelling or len(note.levels) < PATIENCE
+    return fitted.efficiency < POOR or note.efficiencies[-2:].min(initial=1) < GOOD
+
+
+def turn(context: Context, n_allowed: int) -> Turn:
+    fitted, rng = context.recall(Fitted), context.rng
+    assert fitted is not None
+    note = resumed(context, fitted)
+    size = min(max(round_size(note), context.batch_size), n_allowed)
+    proposal = exploring(note.model, note.is_travelling, rng)
+    points = proposal.draw(shifted_sobol(size, context.n_dim + 1, rng), rng)
+    values = yield Request(points.scores, Kind.LEARN, log_proposals := proposal.log_density(points))
+
+    level, efficiency = judged(note.model, points, values, log_proposals)
+    levels, efficiencies = np.append(note.levels, level), np.append(note.efficiencies, efficiency)
+    plan = plan_of(note, size, efficiency)
+    note = replace(note, levels=levels, efficiencies=efficiencies, fingerprint=fitted.fingerprint)
+    if note.is_travelling and has_arrived(levels):
+        note = replace(note, is_travelling=False, levels=levels[:0], efficiencies=levels[:0])
+    context.keep(note)  # a round that fails to train must still count
+    rows = recent_rows(
+        context, (min(len(levels), TRAVEL_MEMORY) if plan.is_stiff else MEMORY) * size
+    )
+    if rows.values.max(initial=-math.inf) > -math.inf:
+        model = replace(improved(note.model, rows, plan, rng), efficiency=efficiency)
+        if is_better(model, fitted, rows):
+            context.keep(fitted := model)
+        context.keep(replace(note, model=model, fingerprint=fitted.fingerprint))
+
+
+def resumed(context: Context, fitted: Fitted) -> Bending:
+    """The note, brought up to date with whatever other steps have done to the run's fit."""
+    note, modes = context.recall(Bending), context.recall(Modes)
+    if note is not None and note.fingerprint == fitted.fingerprint:
+        return note
+    warp = Warp(context.is_unbounded)
+    normals = modes and Seeds(modes.sites, warp).to_start_from(1)
+    peaks = Points.from_warped(normals.means.T if normals else np.empty((len(warp), 0)), warp)
+    if note is not None and is_bent(fitted):
+        return replace(note, model=split(fitted, peaks))
+    is_lost = fitted.efficiency < LOST and not is_bent(fitted)
+    if is_lost and normals and context.n_dim > MAX_ANNEALED_DIM:
+        # Fitting to so few effective draws can only have spoilt the modes' own normals.
+        fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
+    return Bending(split(fitted, peaks), 0, is_lost, np.empty(0), np.empty(0))
+
+
+def round_size(note: Bending) -> int:
+    growth = GROWTH ** min(len(note.levels), 30)
+    per_dim = TRAVEL_ROUND if note.is_travelling else FIRST_ROUND * growth
+    n_dim = note.model.parts[0].n_dim
+    size = per_dim * (max(n_dim, 12) if note.is_travelling else n_dim + 10)
+    return int(min(size * math.sqrt(n_heavy_parts(note.model)), MAX_ROUND))
+
+
+def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
+    n_steps, n_rounds = max(min(size, MAX_ROUND) // DRAWS_PER_STEP, 50), len(note.levels)
+    if note.is_travelling:
+        return Plan(n_steps, is_stiff=True)
+    deepens = efficiency < GOOD and n_rounds in DEEPENING_ROUNDS
+    return Plan(n_steps, races=n_rounds in RACING_ROUNDS, deepens=deepens)
+
+
+def has_arrived(levels: Floats) -> bool:
+    return len(levels) > 4 and not levels[-2:].max() > levels[-4:-2].max() + LEAST_TRAVEL
+
+
+def judged(
+    model: Fitted, points: Points, values: Floats, log_proposals: Floats
+) -> tuple[float, float]:
+    """On fresh draws: its affinity, and its efficiency with a few of those draws for safety."""
+    log_weights, log_densities = values - log_proposals, model.log_density(points)
+    if (log_total := log_sum(log_weights)) == -math.inf:
+        return -math.inf, 0.0
+    log_safe = np.logaddexp(log_densities + math.log(0.8), log_proposals + math.log(0.2))
+    log_square = log_sum(
+        (log_weights - log_total + values - log_total - log_safe)[values > -np.inf]
+    )
+    efficiency = math.exp(min(-log_square - math.log(len(values)), 0))
+    level = log_affinity(log_weights, log_densities - values) - 2 * math.log(len(values))
+    return level, min(efficiency, 4 * effective_size(log_weights) / len(values))
+
+
+def is_better(model: Fitted, fitted: Fitted, rows: Rows) -> bool:
+    """Flows that are further trained need only be as good, within the noise."""
+    held = is_held_out(rows.scores)
+    points, values = Points(rows.scores[:, held]), rows.values[held]
+    new, old = (
+        log_affinity(values - rows.log_proposals[held], each.log_density(points) - values)
+        for each in (model, fitted)
+    )
+    return new > old - 0.02 * is_bent(fitted)
+
+
+def is_drawn_from_fit(batch: Batch) -> bool:
+    return batch.log_proposals is not None and batch.step in ("fit", "bend", "measure")
+
+
+def recent_rows(context: Context, n: int) -> Rows:
+    """Of a batch that is far worse than the latest, only the few draws that are not."""
+    ledger, fair = context.ledger, list[np.typing.NDArray[np.bool_]]()
+    least = np.quantile(ledger.batches[-1].log_weights, 0.5, method="lower") - 3
+    scores, values, log_proposals = ledger.latest(n, is_drawn_from_fit)
+    for batch in reversed(ledger.batches):
+        if is_drawn_from_fit(batch) and sum(map(len, fair)) < len(values):
+            is_fair = batch.log_weights >= least
+            fair.append(is_fair | (is_fair.mean() > 0.1))
+    # A flow may throw a draw so far that its density is lost to rounding.
+    is_sane = (np.abs(scores) < 1e4).all(axis=0) & (np.abs(log_proposals) < 1e8)
+    kept = np.flatnonzero(np.concatenate(fair[::-1]) & is_sane)[-n:]
+    return Rows(scores[:, kept], values[kept] - ledger.peak, log_proposals[kept])
