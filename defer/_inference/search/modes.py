@@ -12,6 +12,7 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..proposals.mixture import triangular
 from ..proposals.modes import Sites
+from ..proposals.space import PRIOR_SCALE
 from .chart import Chart
 from .climbers import Climbers
 from .widths import Top
@@ -19,6 +20,8 @@ from .widths import Top
 # Laplace's approximation can be far out, so a mode must be very light never to matter.
 LOG_MASS_OF_MINOR = -25
 MAX_MAJOR, MAX_MINOR = 2000, 200
+# Lesser differences of height may be jitter, and do not part modes.
+LEAST_DIP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,3 +117,21 @@ class Atlas:
             whitened = offsets @ self._whitening[rows].mT
             distances[rows] = np.einsum("kni,kni->kn", whitened, whitened)
         return distances
+
+    def twin_of(self, site: Sites) -> int | None:
+        """The index of the site that is the same mode as this one."""
+        other, n_dim = Atlas(site, self.chart), site.centres.shape[1]
+        squares = self.square_distances(other.scores)[:, 0]
+        squares = np.maximum(squares, other.square_distances(self.scores)[0])
+        rises = site.values - self.sites.values
+        log_volume = log_masses(site) - site.values
+        growths = log_volume - log_masses(self.sites) + self.sites.values
+        # A spike and a broad mode may share their centre.
+        is_spike = (rises * growths < 0) & (
+            np.minimum(np.abs(rises), np.abs(growths)) > 1 + n_dim / 4
+        )
+        # A plateau with holes in it is one mode, wherever its climbs end.
+        is_vast = log_volume > n_dim * math.log(1.5 * PRIOR_SCALE)
+        is_plateau = is_vast & (np.abs(rises) < LEAST_DIP) & (squares < 4 * n_dim)
+        twins = np.flatnonzero(is_plateau | (squares < 2) & ~is_spike)
+        return int(twins[squares[twins].argmin()]) if len(twins) else None

@@ -6,13 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from .modes import Atlas
+from .modes import LEAST_DIP, Atlas
 from .probe import Asking, Probe
 
 FRACTIONS = np.array([0.02, 0.15, 0.35, 0.6])  # of the way to the mode
 N_TARGETS = 3
-# Lesser differences of height may be jitter, and do not part modes.
-LEAST_DIP = 0.5
 # Relative changes in the power of the distance by which the density falls, that a smooth slope
 # shows: at the start, from what the rest of the line predicts; and within the rest.
 KINK_AT_START, KINK_ON_THE_WAY = 0.1, 0.6

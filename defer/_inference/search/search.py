@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 from ..._basics.typing import Floats
 from ..steps.protocol import Context
 from .climbers import Climbers, n_pairs, stride, stride_cost, wants_hessian
-from .modes import Atlas, Modes, log_masses, site_of
+from .modes import LEAST_DIP, Atlas, Modes, log_masses, site_of
 from .probe import Asking, Probe, together
-from .screening import FRACTIONS, LEAST_DIP, lines_to, nearest
+from .screening import FRACTIONS, lines_to, nearest
 from .widths import Top, measured
 
 USUAL_STRIDES = 8
@@ -155,26 +155,21 @@ class Search:
         tops = yield from together(
             [measured(top, unit, probe) for top, unit in zip(tops, ends.units, strict=True)]
         )
-        tops = [top for top in sorted(tops, key=lambda top: -top.value) if self._add(top)]
+        tops = [top for top in sorted(tops, key=lambda top: -top.value) if self.add(top)]
         yield from together([self._look_across(top) for top in tops])
         return n > 0
 
-    def _add(self, top: Top) -> bool:
+    def add(self, top: Top) -> bool:
         """Says whether the top is a new mode that matters."""
         site, atlas = site_of(top, self.chart), self.atlas
-        # By the measure of both: a spike inside a broad mode is a mode of its own.
-        squares = np.maximum(
-            atlas.square_distances(top.scores[None])[:, 0],
-            Atlas(site, self.chart).square_distances(atlas.scores)[0],
-        )
-        is_new = not (squares < 2).any()
-        if is_new:
+        twin = atlas.twin_of(site)
+        if twin is None:
             self._keep(replace(self.modes, n_spent=self._n_spent).with_new(site))
-        elif site.values[0] > atlas.sites.values[twin := int(squares.argmin())]:
+        elif site.values[0] > atlas.sites.values[twin]:
             self._keep(self.modes.with_refined(twin, site))
         self.n_found += self.atlas is not atlas
         least = log_masses(self.modes.sites).max() + LOG_MASS_THAT_MATTERS
-        return is_new and bool(log_masses(site)[0] > least)
+        return twin is None and bool(log_masses(site)[0] > least)
 
     def _look_across(self, top: Top) -> Asking[None]:
         """Where a face cuts a mode, try the opposite one: the axis may be an angle."""

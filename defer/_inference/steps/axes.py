@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from ..._files.stored import Stored
-from ..search.modes import Modes, log_masses
+from ..search.modes import LEAST_DIP, Modes, log_masses
 from ..search.probe import Asking
 from ..search.redrawing import RoughAxis
-from ..search.screening import LEAST_DIP
 from ..search.search import LOG_MASS_THAT_MATTERS, Search
 from ..search.sweeps import N_POINTS, sweep
 from .protocol import Context, Turn

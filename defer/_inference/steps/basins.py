@@ -13,11 +13,12 @@ from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..search.inside import look_around, look_inside
 from ..search.modes import Modes, log_masses
 from ..search.probe import Asking
 from ..search.profiles import excesses
 from ..search.screening import FRACTIONS, N_TARGETS, nearest
-from ..search.search import Search
+from ..search.search import LOG_MASS_THAT_MATTERS, Search
 from .protocol import Context, Turn
 
 STAGE = "explore"
@@ -27,6 +28,7 @@ FIRST_DRAWS, MAX_NUMBERS = 500, 200_000  # in a round: draws, and their coordina
 EXAMINED_CHANCE = 0.6
 # A basin is hardest to see where the known modes predict too much. This quantile stands for that.
 HARD_PLACE = 0.1
+INSIDE_SHARE = 0.15  # of the draws
 MODEST_OVERHEAD = 12
 LEAST_FLOOR_SHARE = 0.02
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
@@ -36,6 +38,8 @@ N_LATE_FINDS, LATE_SHARE = 3, 0.1
 @dataclass(frozen=True, eq=False)
 class Basins(Stored):
     n_drawn: int = 0
+    n_inside: int = 0  # evaluations spent within the known modes
+    circled: tuple[int, ...] = ()  # modes that have been looked around
     n_examined: float = 0.0  # draws, each times the chance that it would have shown a new basin
     n_pending: float = 0.0  # the same, of draws whose climbs have not ended
     cost: float = float(len(FRACTIONS))  # lately, of examining a draw in vain
@@ -70,6 +74,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
         note = replace(note, n_examined=note.n_examined + note.n_pending, n_pending=0.0)
         if probe.n_left < max(n_allowed // 8, 1):
             break
+        note = yield from _look_at_modes(search, note)
+        if len(search.climbers) or not probe.n_left:
+            continue
         n = max(FIRST_DRAWS, note.n_drawn, context.batch_size)
         # Where examining is dear, the best of many draws find the most, but vouch for nothing.
         overhead = (
@@ -81,6 +88,22 @@ def turn(context: Context, n_allowed: int) -> Turn:
         note = yield from _examine(search, scores, values, replace(note, n_drawn=note.n_drawn + n))
     context.keep(note)
     search.close()
+
+
+def _look_at_modes(search: Search, note: Basins) -> Asking[Basins]:
+    """Around the heaviest mode that has not had its turn, and inside one, as far as is owed."""
+    probe, n_left, masses = search.probe, search.probe.n_left, log_masses(search.modes.sites)
+    if not len(masses):
+        return note
+    mode = next((int(k) for k in np.argsort(-masses) if k not in note.circled), None)
+    if mode is not None and masses[mode] > masses.max() + LOG_MASS_THAT_MATTERS:
+        note = replace(note, circled=(*note.circled, mode))
+        yield from look_around(search, mode)
+    n = min(int(INSIDE_SHARE * note.n_drawn) - note.n_inside, probe.n_left // 2)
+    if n >= FIRST_DRAWS:
+        yield from look_inside(search, min(n, MAX_NUMBERS // probe.n_dim))
+        yield from search.finish()
+    return replace(note, n_inside=note.n_inside + n_left - probe.n_left)
 
 
 def _notice_floor(search: Search, scores: Floats, values: Floats) -> None:

@@ -45,6 +45,16 @@ def test_a_mode_that_predicts_the_draws_leaves_the_budget_to_them():
     assert basins.smallest_basin(context.notes) < 6 / 20_000
 
 
+@pytest.mark.parametrize(("n_dim", "offset", "width"), [(20, 0, 0.004), (12, 0.02, 0.01)])
+def test_a_spike_and_the_broad_mode_around_it_are_both_found(n_dim, offset, width):
+    def log_density(u):
+        return np.logaddexp(bell(u, 0.4, 0.04), bell(u, 0.4 + offset, width))
+
+    for seed in range(3):
+        modes = searched(log_density, n_dim, 20_000, seed=seed).recall(Modes)
+        assert log_masses(modes.sites) == pytest.approx([0, 0], abs=0.5)
+
+
 def test_without_a_search_any_basin_may_be_missing():
     assert basins.smallest_basin({}) == 1
     assert not basins.is_still_finding({})
