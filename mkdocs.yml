@@ -4,7 +4,9 @@ site_description: Evidence, posteriors and density approximations from a black-b
 nav:
   - index.md
   - inference.md
-  - Likelihoods: likelihoods.md
+  - priors.md
+  - likelihoods.md
+  - flagged.md
   - examples.md
   - queries.md
   - long-runs.md
