@@ -17,7 +17,7 @@ SPLIT_OFFSET = 0.6
 MISSED_RATIO, MISSED_MASS = 20, 3e-4
 MAX_NEWCOMERS = 3
 # A fit's noise grows with its misfit. It needs this many points a parameter, times the misfit.
-POINTS_PER_MISFIT = 12
+POINTS_PER_MISFIT = 6
 COMPONENT_BUDGET = 720
 
 

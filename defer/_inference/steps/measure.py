@@ -12,6 +12,7 @@ from ..ledger import N_SEQUENCES, Kind
 from ..proposals.controls import Regression
 from ..proposals.fitted import Fitted
 from ..proposals.proposal import Proposal
+from ..proposals.sieve import Sieve
 from ..proposals.sobol import SobolSequences
 from ..proposals.space import Warp
 from ..weights import effective_size, log_sum, normalised
@@ -32,6 +33,7 @@ class Series(Stored):
     number: int
     fingerprint: int  # of the fit
     proposal: Proposal
+    sieve: Sieve | None
     seed: int
     # The earlier draws that this proposal would weigh most, with the mass that each stands for.
     warning_log_weights: Floats
@@ -54,14 +56,20 @@ def turn(context: Context, n_allowed: int) -> Turn:
         begin_series(context)
     series = context.recall(Series)
     assert series is not None
-    sobol = SobolSequences(N_SEQUENCES, context.n_dim + 1, series.seed, n_before // N_SEQUENCES)
+    n_each = 1 if series.sieve is None else series.sieve.n_candidates
+    start = n_each * n_before // N_SEQUENCES
+    sobol = SobolSequences(N_SEQUENCES, context.n_dim + 1, series.seed, start)
     n_new, longest = n_left * N_SEQUENCES, -(-max(BATCH_SIZE, context.batch_size) // N_SEQUENCES)
     proposal, regression = series.proposal, context.recall(Regression)
     assert regression is not None
     for n_batches in range(max(n_left // longest, 1), 0, -1):
-        points = proposal.draw(sobol.read(n_left // n_batches), context.rng)
+        points = proposal.draw(sobol.read(n_each * (n_left // n_batches)), context.rng)
         n_left -= n_left // n_batches
         log_proposals = proposal.blended(log_parts := proposal.log_parts(points))
+        if series.sieve is not None:
+            rows, log_chances = series.sieve.sift(points, log_proposals, context.rng)
+            points, log_parts = points.take(rows), log_parts[:, rows]
+            log_proposals = log_proposals[rows] + log_chances
         values = yield Request(points.scores, Kind.MEASURE, log_proposals, series.number)
         regression = regression.added(log_parts - log_proposals, values - log_proposals)
     context.keep(regression)
@@ -74,10 +82,15 @@ def begin_series(context: Context) -> None:
     fitted, pool = context.recall(Fitted), recent_pool(context)
     assert fitted is not None
     proposal, log_weights, masses = fitted.proposal(pool), np.empty(0), np.empty(0)
+    turns = fitted.parts[0].warp.turns
+    sieve = Sieve.fitted(pool, Warp(context.is_unbounded, turns=turns), proposal)
     if pool.has_mass:
         masses = normalised(pool.log_weights())
         rows = np.flatnonzero(masses > 0.1 / len(masses))
-        log_weights = pool.log_likelihoods[rows] - proposal.log_density(pool.points.take(rows))
+        log_proposals = proposal.log_density(points := pool.points.take(rows))
+        if sieve is not None:
+            log_proposals += sieve.usual_log_chances(points, log_proposals)
+        log_weights = pool.log_likelihoods[rows] - log_proposals
         heaviest = np.argsort(-log_weights, kind="stable")[:N_WARNINGS]
         log_weights, masses = log_weights[heaviest], masses[rows[heaviest]]
         error = effective_size(pool.log_weights()) ** -0.5
@@ -86,7 +99,9 @@ def begin_series(context: Context) -> None:
     context.keep(Regression.empty(len(proposal.shares)))
     seed = int(context.rng.integers(2**62))
     context.keep(
-        Series(context.ledger.n_rows, fitted.fingerprint, proposal, seed, log_weights, masses)
+        Series(
+            context.ledger.n_rows, fitted.fingerprint, proposal, sieve, seed, log_weights, masses
+        )
     )
 
 
