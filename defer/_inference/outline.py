@@ -74,7 +74,11 @@ def offers(context: Context, goal: Goal) -> Offers:
             yield mirror, n_left / 3
 
         n_bending = min(BEND_SHARE * plan - ledger.spent_by("bend"), n_left - RESERVE_SHARE * plan)
-        if n_bending > max(0.01 * plan, LEAST_FIT_EVALS) and bend.has_work(context):
+        if (
+            n_bending > max(0.01 * plan, LEAST_FIT_EVALS)
+            and bend.has_work(context)
+            and not measure.may_gain_by_sifting(context)
+        ):
             yield bend, min(n_bending, BEND_SHARE * plan / LEAST_BEND_ROUNDS)
 
     if has_fit:

@@ -10,7 +10,7 @@ import defer
 from defer._inference.proposals import sieve
 from defer._inference.proposals.quartics import Halves, Plane, Quartic, n_terms
 
-WIDTH = 0.03
+WIDTH = 0.05
 LOG_Z = np.log(2 * np.pi**2 * (1 + 3 * WIDTH**2) * np.sqrt(2 * np.pi) * WIDTH / (3 * 4 * 5 * 4.5))
 
 
@@ -20,7 +20,7 @@ def shell(x):
 
 def fit_shell():
     bounds = [(-1.3, 1.7), (-2.5, 1.5), (-2, 3), (-1.5, 3)]
-    return defer.infer(shell, bounds, max_evals=40_000, vectorized=True, rng=0)
+    return defer.infer(shell, bounds, max_evals=30_000, vectorized=True, rng=0)
 
 
 @given(n_dim=st.integers(1, 4), seed=st.integers(0, 2**32))
@@ -60,6 +60,7 @@ def test_chances_follow_the_merits_up_to_certainty(seed, total, spread):
 def test_it_multiplies_the_effective_draws_on_a_thin_shell(monkeypatch):
     sifted = fit_shell()
     monkeypatch.setattr(sieve, "MAX_TERMS", 0)
+    monkeypatch.setattr("defer._inference.steps.bend.POOR", 0)
     assert sifted.log_z == pytest.approx(LOG_Z, abs=3 * sifted.log_z_err)
     assert sifted.n_eff > 1.5 * fit_shell().n_eff
 

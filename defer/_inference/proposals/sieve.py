@@ -36,6 +36,10 @@ LEAST_CHANCE = 0.1
 CANDIDATES_PER_VARIANCE, MAX_CANDIDATES = 3, 10
 
 
+def can_sift(n_dim: int) -> bool:
+    return n_terms(n_dim) <= MAX_TERMS
+
+
 @dataclass(frozen=True, eq=False)
 class Sieve(Stored):
     """Its values are in units of the rough evidence."""
@@ -49,7 +53,7 @@ class Sieve(Stored):
     def fitted(cls, pool: Pool, warp: Warp, proposal: Proposal) -> Self | None:
         """None unless it predicts most of the weights' variance, at draws held back from it."""
         n_least = POINTS_PER_TERM * n_terms(len(warp))
-        if not pool.has_mass or n_terms(len(warp)) > MAX_TERMS or len(pool.points) < 2 * n_least:
+        if not pool.has_mass or not can_sift(len(warp)) or len(pool.points) < 2 * n_least:
             return None
         if proposal.group is not None:  # the pool need not show every copy
             return None
@@ -96,7 +100,7 @@ def chances_of(merits: Floats, total: int) -> Floats:
     # If the k highest are certain, the others share what is left. The best k gives the most.
     rests = descending[::-1].cumsum(axis=0)[::-1][:total]
     factors = ((total - np.arange(total))[:, None] / rests).max(axis=0)
-    return np.minimum(merits * factors, 1)
+    return np.asarray(np.minimum(merits * factors, 1))
 
 
 def below(log_values: Floats, log_limit: float) -> Floats:

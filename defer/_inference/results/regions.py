@@ -16,8 +16,9 @@ from ..proposals.symmetry import images
 # Every draw is compared with every region. Beyond this many, whole islands stand in for them.
 MAX_REGIONS = 256
 LEAST_BACKGROUND = 1e-3
-# Two equal normals five standard deviations apart share a hundredth of their mass.
-TOUCHING_OVERLAP = 0.015
+# Two equal normals five standard deviations apart share this much of their mass, and the log
+# density falls this far between them.
+TOUCHING_OVERLAP, LEAST_DIP = 0.01, 2.5
 # A group of regions that shares this much of its own mass with others is a flank, not a mode.
 FLANK_OVERLAP = 0.05
 LEAST_MODE_SHARE = 1e-4
@@ -65,7 +66,10 @@ def bounds_of(cloud: Floats) -> tuple[Floats, Floats]:
 
 def log_terms(regions: Regions, scores: Floats) -> Floats:
     """`(K, n)`: each region's weighted log density, less a constant."""
-    scores = turned(scores, regions.turns) if regions.turns.any() else scores
+    return turned_terms(regions, turned(scores, regions.turns) if regions.turns.any() else scores)
+
+
+def turned_terms(regions: Regions, scores: Floats) -> Floats:
     log_volumes = np.log(np.diagonal(regions.scales, axis1=1, axis2=2)).sum(axis=1)
     terms = np.empty((len(regions.weights), scores.shape[1]))
     for term, mean, whitening in zip(
@@ -86,20 +90,38 @@ def regions_at(regions: Regions, batch: Batch) -> NDArray[np.int16]:
     return known[batch]
 
 
+def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Labels. From the highest saddle down, two groups join unless both rise well above it."""
+    firsts, seconds = np.nonzero(np.triu(touches, 1))
+    starts, ends = regions.means[firsts], regions.means[seconds]
+    path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
+    places = np.vstack([regions.means, *path]).T
+    heights = np.logaddexp.reduce(turned_terms(regions, places))
+    peaks, saddles = (
+        heights[: len(touches)],
+        heights[len(touches) :].reshape(len(path), -1).min(axis=0),
+    )
+    labels = np.arange(len(peaks))
+    for pair in np.argsort(-saddles, kind="stable"):
+        low, high = sorted(labels[[firsts[pair], seconds[pair]]], key=lambda label: peaks[label])
+        if peaks[low] < saddles[pair] + LEAST_DIP:
+            labels[labels == low] = high
+    return labels
+
+
 def modes_of(regions: Regions, draws: Floats) -> NDArray[np.intp]:
     """By region, a label for its separate mode. The posterior's draws have equal weights."""
-    from scipy.sparse.csgraph import connected_components
-
     terms = log_terms(regions, draws)
     shares = np.exp(np.maximum(terms - terms.max(axis=0), -100))
     shares /= shares.sum(axis=0)
     overlaps = shares @ shares.T / draws.shape[1]
     masses = overlaps.sum(axis=1)
-    # By the geometric mean, so that a light, broad region does not bridge two heavy ones.
-    touches = overlaps > TOUCHING_OVERLAP * np.sqrt(np.outer(masses, masses))
-    labels = np.asarray(connected_components(touches, directed=False)[1], np.intp)
+    labels = joined_over_saddles(
+        regions, overlaps > TOUCHING_OVERLAP * np.minimum.outer(masses, masses)
+    )
     for label in np.argsort(np.bincount(labels, masses), kind="stable")[:-1]:
-        is_inside = labels == label
+        if not (is_inside := labels == label).any():
+            continue
         shared = np.bincount(labels, overlaps[is_inside].sum(axis=0))
         mass, shared[label] = shared.sum(), 0
         if shared.any() and (mass < LEAST_MODE_SHARE or shared.sum() > FLANK_OVERLAP * mass):

@@ -12,7 +12,7 @@ from ..ledger import N_SEQUENCES, Kind
 from ..proposals.controls import Regression
 from ..proposals.fitted import Fitted
 from ..proposals.proposal import Proposal
-from ..proposals.sieve import Sieve
+from ..proposals.sieve import Sieve, can_sift
 from ..proposals.sobol import SobolSequences
 from ..proposals.space import Warp
 from ..weights import effective_size, log_sum, normalised
@@ -24,6 +24,7 @@ STAGE = "measure"
 # Wider batches gain no speed, and their temporaries would set the run's peak of memory.
 BATCH_SIZE = 4096
 N_WARNINGS = 256
+LEAST_SIFTED_EFFICIENCY = 0.08  # below it, no affordable number of candidates is enough
 # A draw is a surprise, and is climbed from, if it holds this share and is this many times typical.
 SURPRISING_SHARE, SURPRISING_RATIO, MAX_SURPRISES = 0.005, 50, 3
 
@@ -47,6 +48,14 @@ def n_drawn(context: Context) -> int:
         return 0
     batches = context.ledger.batches
     return sum(len(b) for b in batches if b.kind == Kind.MEASURE and b.series == series.number)
+
+
+def may_gain_by_sifting(context: Context) -> bool:
+    """Whether a new fit of normals might do far better here than its rounds did."""
+    fitted = context.recall(Fitted)
+    if fitted is None or any(part.warp.bend for part in fitted.parts) or n_drawn(context):
+        return False
+    return can_sift(context.n_dim) and fitted.efficiency > LEAST_SIFTED_EFFICIENCY
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
