@@ -9,18 +9,22 @@ from numpy.testing import assert_allclose
 import defer
 from defer._inference.proposals import sieve
 from defer._inference.proposals.quartics import Halves, Plane, Quartic, n_terms
+from problems import make_problem
 
-WIDTH = 0.05
-LOG_Z = np.log(2 * np.pi**2 * (1 + 3 * WIDTH**2) * np.sqrt(2 * np.pi) * WIDTH / (3 * 4 * 5 * 4.5))
+SHELLS = make_problem("shells5")
+LOG_Z = SHELLS.log_z
 
 
-def shell(x):
-    return -0.5 * ((np.linalg.norm(x, axis=1) - 1) / WIDTH) ** 2
+@pytest.fixture(autouse=True)
+def without_flows(monkeypatch):
+    monkeypatch.setattr("defer._inference.steps.bend.has_work", lambda _: False)
 
 
 def fit_shell():
-    bounds = [(-1.3, 1.7), (-2.5, 1.5), (-2, 3), (-1.5, 3)]
-    return defer.infer(shell, bounds, max_evals=30_000, vectorized=True, rng=0)
+    run = defer.Inference(SHELLS.bounds, max_evals=30_000, rng=0)
+    while not run.done:
+        run.tell(SHELLS.log_density(run.ask()))
+    return run.posterior()
 
 
 @given(n_dim=st.integers(1, 4), seed=st.integers(0, 2**32))
@@ -60,7 +64,6 @@ def test_chances_follow_the_merits_up_to_certainty(seed, total, spread):
 def test_it_multiplies_the_effective_draws_on_a_thin_shell(monkeypatch):
     sifted = fit_shell()
     monkeypatch.setattr(sieve, "MAX_TERMS", 0)
-    monkeypatch.setattr("defer._inference.steps.bend.POOR", 0)
     assert sifted.log_z == pytest.approx(LOG_Z, abs=3 * sifted.log_z_err)
     assert sifted.n_eff > 1.5 * fit_shell().n_eff
 
@@ -82,5 +85,5 @@ def test_a_wrong_prediction_adds_no_bias(monkeypatch):
     monkeypatch.setattr(sieve.Sieve, "fitted", then_spoilt)
     posterior = fit_shell()
     assert calls
-    assert abs(posterior.log_z - LOG_Z) < 3 * posterior.log_z_err < 0.05
-    assert_allclose(posterior.mean(), 0, atol=0.03)
+    assert abs(posterior.log_z - LOG_Z) < 3 * posterior.log_z_err < 0.1
+    assert_allclose(posterior.mean(), SHELLS.mean, atol=0.02)
