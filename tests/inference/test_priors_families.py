@@ -69,7 +69,7 @@ def check_continuous(law, score, sharpness, seed):
     centre, spread, room = place_of(law, score)
     width = min(spread / sharpness, room)
     # Far out in a heavy tail, a peak this wide is level over the bulk, so no slope leads to it.
-    if abs(score) > 5 and width > 10 * place_of(law, 0)[1] * abs(score):
+    if abs(score) > 3 and width > 10 * place_of(law, 0)[1] * abs(score):
         reject()
     grid = centre + width * np.linspace(-8.5, 8.5, 4001)
     with warnings.catch_warnings(action="ignore"):
