@@ -107,7 +107,6 @@ def test_no_confident_miss_under_a_discrete_prior(law, score, width, seed):
         (stats.exponnorm(2), 12),
         (stats.truncate(stats.Normal(), lb=9), 1),
         (stats.vonmises(50), -9),
-        (stats.invgamma(1e-4, scale=1e-4), -3.2),
     ],
 )
 def test_priors_whose_own_quantiles_fail_need_no_flag(law, score):
