@@ -52,7 +52,8 @@ class Climbers(Stored):
         m, n_dim = scores.shape
         widths = chart.prior_widths(scores)
         frames = np.zeros((m, n_dim + 1, n_dim))
-        guess = 0.03 * widths[:, :, None] * np.eye(n_dim) if scales is None else scales
+        prior = widths[:, :, None] * np.eye(n_dim)
+        guess = 0.03 * prior if scales is None else scales + 1e-11 * prior  # clear of rounding
         frames[:, :n_dim] = narrowed(guess, widths) * LEAST_UNIT**0.5
         zeros, counts = np.zeros(m), np.zeros(m, np.int64)
         floats = zeros + LEAST_UNIT, zeros, zeros, zeros + 1

@@ -55,7 +55,9 @@ def look_around(search: Search, mode: int) -> Asking[None]:
         return np.linalg.solve(scales, search.chart.offsets(centre, points).T).T, densities
 
     rays = probe.rng.standard_normal((N_RAYS, n_dim))
-    rays *= np.sqrt(n_dim) / np.linalg.norm(rays, axis=1, keepdims=True)
+    rays *= (
+        probe.about_one(N_RAYS, 1) * np.sqrt(n_dim) / np.linalg.norm(rays, axis=1, keepdims=True)
+    )
     _, densities = yield from draws((spreads[:, None, None] * [*rays, *-rays]).reshape(-1, n_dim))
     levels = np.maximum(np.median(densities.reshape(len(spreads), -1), axis=1), -1e100)
     # A normal through two neighbouring levels has this spread. Between them, that is a hump.

@@ -35,7 +35,7 @@ class Modes(Stored):
     n_spent: int = 0  # by all of the search
     is_provisional: bool = False  # no climb has ended, and the one site is the best point so far
     floor: float = math.nan  # a log likelihood that much of the prior shares
-    jitter: float = 0.0  # the standard deviation of the values' noise, at the last top
+    jitter: float = 0.0  # the standard deviation of the values' noise, at a mode that matters
 
     @classmethod
     def none(cls, chart: Chart) -> Self:

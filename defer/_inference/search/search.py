@@ -83,19 +83,16 @@ class Search:
     def advance(self) -> Asking[bool]:
         """Take one stride with as many climbers as the turn allows. Says whether there were any."""
         probe, climbers = self.probe, self.climbers
-        # Not one at a time, which would leave workers idle.
-        if len(climbers) and climbers.is_done.mean() > 0.6:
-            return (yield from self._settle())
-        climbers = climbers.take(np.argsort(climbers.is_done, kind="stable"))
         costs = stride_cost(probe.n_dim) + n_pairs(probe.n_dim) * wants_hessian(climbers, probe)
-        n = int(np.count_nonzero((np.cumsum(costs) <= probe.n_left) & ~climbers.is_done))
-        if n:
-            moved = yield from stride(climbers.take(slice(n)), probe, self.floor)
-            moved = moved.take(
-                ~self._is_within(moved.scores, moved.values) & ~self._are_twins(moved)
-            )
-            self.climbers = moved.joined(climbers.take(slice(n, None)))
-        return n > 0
+        is_moving = ~climbers.is_done & (np.cumsum(costs * ~climbers.is_done) <= probe.n_left)
+        # Not one at a time, which would leave workers idle.
+        if climbers.is_done.sum() > 1.5 * is_moving.sum():
+            return (yield from self._settle())
+        if is_moving.any():
+            moved = yield from stride(climbers.take(is_moving), probe, self.floor)
+            is_over = self._is_within(moved.scores, moved.values) | self._are_twins(moved)
+            self.climbers = moved.take(~is_over).joined(climbers.take(~is_moving))
+        return bool(is_moving.any())
 
     def close(self) -> None:
         modes = replace(
@@ -150,13 +147,13 @@ class Search:
         ends = self.climbers.take(rows)
         self.climbers = self.climbers.take(~np.isin(np.arange(len(self.climbers)), rows))
         ends = ends.take((yield from self.screen(ends.scores, ends.values)))
-        self.jitter = float(np.median(ends.jitters)) if len(ends) else self.jitter
         tops = [Top(*each) for each in zip(ends.scores, ends.values, ends.scales, strict=True)]
         tops = yield from together(
             [measured(top, unit, probe) for top, unit in zip(tops, ends.units, strict=True)]
         )
-        tops = [top for top in sorted(tops, key=lambda top: -top.value) if self.add(top)]
-        yield from together([self._look_across(top) for top in tops])
+        new = [row for row in np.argsort(-ends.values) if self.add(tops[row])]
+        self.jitter = float(ends.jitters[new[0]]) if new else self.jitter
+        yield from together([self._look_across(tops[row]) for row in new])
         return n > 0
 
     def add(self, top: Top) -> bool:
