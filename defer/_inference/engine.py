@@ -121,8 +121,7 @@ class Engine:
             for batch in self.data.ledger.batches[self._n_reached :]:
                 self._reach = self._reach.extended(batch.scores, batch.values)
             self._n_reached = len(self.data.ledger.batches)
-            # The partition goes as deep into a corner as the mass leads it.
-            is_wanted = self._reach.holds(scores) | (step == "explore")
+            is_wanted = self._reach.holds(scores) | request.goes_far
             parameters[is_wanted] = prior.parameters(scores.compress(is_wanted, axis=1))
             is_wanted[is_wanted] = prior.is_usable(parameters[is_wanted])
             corrections = None

@@ -7,7 +7,7 @@ from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
-from .steps import axes, basins, bend, climb, explore, fit, gather, measure, mirror
+from .steps import axes, basins, bend, climb, explore, fit, gather, measure, mirror, tails
 from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
@@ -61,6 +61,8 @@ def offers(context: Context, goal: Goal) -> Offers:
         if climb.has_work(context):
             n = min(owed(climb_share(context, plan), "climb"), max(CLIMB_SHARE * plan, 1000))
             yield climb, n if n > 4 * (context.n_dim + 4) else 0
+        if tails.has_work(context):
+            yield tails, n_left / 10
         share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
         if (n_owed := owed(share, "basins", "axes")) > 0.05 * plan or not has_fit:
             yield from searches(context, n_owed, plan)

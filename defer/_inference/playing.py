@@ -73,6 +73,7 @@ class Player:
             self._hints,
             settings.batch_size,
             settings.criteria,
+            not settings.prior.is_box,
         )
 
     def _begin_turn(self) -> None:

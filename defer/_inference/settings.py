@@ -54,6 +54,7 @@ class PriorFacts:
         ours, theirs = (np.concatenate([each.landmarks, each.support.T]) for each in (self, other))
         if ours.shape != theirs.shape:
             return False
+        ours = np.where(np.isnan(theirs), np.nan, ours)  # not known of the other
         with np.errstate(all="ignore"):
             # By the distance from the prior's middle, since a narrow prior may lie far from zero.
             distances = abs(ours - self.landmarks.mean(axis=0))

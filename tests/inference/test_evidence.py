@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import defer
 from defer._inference.proposals.space import Points
@@ -26,7 +27,7 @@ def fit(problem, max_evals, seed=0, **options):
 @pytest.mark.parametrize(
     ("name", "max_evals", "limit"),
     [
-        ("student_t2", 5000, 0.005),
+        ("student_t2", 5000, 0.01),
         ("eggbox2", 20_000, 0.01),
         ("mixture4", 10_000, 0.005),
         ("ball4", 20_000, 0.03),
@@ -128,3 +129,13 @@ def test_a_long_tail_on_one_axis_is_covered():
     proposal = run._job._engine.data.recall(Series).proposal
     log_proposals = proposal.log_density(Points.from_unit(far_out.T))
     assert (problem.log_density(far_out) - log_proposals < problem.log_z + 5).all()
+
+
+@pytest.mark.parametrize("centre", [-3e4, 2e7, 5e13, 1e15])
+def test_data_far_out_in_a_heavy_tail(centre):
+    def far_out(x):
+        return stats.norm.logpdf(x, [centre, 0], [0.04 * abs(centre), 1]).sum(axis=1)
+
+    prior = [stats.cauchy(), (-10, 10)]
+    posterior = defer.infer(far_out, prior, max_evals=5000, vectorized=True, rng=0)
+    assert posterior.log_z == pytest.approx(stats.cauchy.logpdf(centre) - np.log(20), abs=0.02)

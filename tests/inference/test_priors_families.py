@@ -68,8 +68,8 @@ def check_evidence(law, centre, width, log_z, seed):
 def check_continuous(law, score, sharpness, seed):
     centre, spread, room = place_of(law, score)
     width = min(spread / sharpness, room)
-    # Far out in a heavy tail, a peak this wide is level over the bulk, so no slope leads to it.
-    if abs(score) > 3 and width > 10 * place_of(law, 0)[1] * abs(score):
+    # Out to a score of 6, as far as a run goes unled, such a peak is level even in floats.
+    if abs(score) > 6 and abs(centre * place_of(law, np.sign(score) * 5.9)[0]) < 1e-5 * width**2:
         reject()
     grid = centre + width * np.linspace(-8.5, 8.5, 4001)
     with warnings.catch_warnings(action="ignore"):

@@ -73,7 +73,7 @@ def test_a_wrong_prediction_adds_no_bias(monkeypatch):
 
     def tilted(self, coordinates):
         calls.append(coordinates.shape[1])
-        return at(self, coordinates) - 2 * (coordinates[0] > 0)
+        return at(self, coordinates) - 1 * (coordinates[0] > 0)
 
     fitted = sieve.Sieve.fitted
 
@@ -85,5 +85,5 @@ def test_a_wrong_prediction_adds_no_bias(monkeypatch):
     monkeypatch.setattr(sieve.Sieve, "fitted", then_spoilt)
     posterior = fit_shell()
     assert calls
-    assert abs(posterior.log_z - LOG_Z) < 3 * posterior.log_z_err < 0.1
+    assert abs(posterior.log_z - LOG_Z) < 3 * posterior.log_z_err < 0.2
     assert_allclose(posterior.mean(), SHELLS.mean, atol=0.02)

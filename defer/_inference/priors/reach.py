@@ -1,7 +1,8 @@
 """How far into the prior's tails the likelihood is evaluated.
 
 The proposal's heavy tails would otherwise ask for parameters such as 1e300, where few likelihoods
-survive. So draws beyond a reach count as zero, and the reach keeps ahead of the posterior.
+survive. So draws beyond a reach count as zero, and the reach keeps ahead of the posterior
+and of the highest likelihood.
 """
 
 import math
@@ -24,6 +25,7 @@ class Reach:
     current: Floats
     furthest: Floats  # that the prior can be computed
     best: float  # the highest log posterior density seen, in scores
+    peak: float = -math.inf  # the highest log likelihood
 
     @classmethod
     def start(cls, furthest: Floats) -> Self:
@@ -37,6 +39,8 @@ class Reach:
         values = log_likelihoods - 0.5 * np.einsum("in,in->n", scores, scores)
         best = max(self.best, float(values.max(where=values > -math.inf, initial=-math.inf)))
         matters = values > best - 12 - len(scores)
+        peak = max(self.peak, float(log_likelihoods.max(initial=-math.inf)))
+        matters |= (log_likelihoods == peak) & (peak > self.peak)
         kept = scores.compress(matters, axis=1)
         wanted = np.array([-kept.min(axis=1, initial=0), kept.max(axis=1, initial=0)]) + LEAD
-        return type(self)(np.clip(wanted, self.current, self.furthest), self.furthest, best)
+        return type(self)(np.clip(wanted, self.current, self.furthest), self.furthest, best, peak)

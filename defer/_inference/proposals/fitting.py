@@ -58,7 +58,8 @@ class Fit(Stored):
         return type(self)(replace(mixture, weights=mixture.weights * scale), self.prior_weight)
 
     def log_density(self, points: Points) -> Floats:
-        return np.logaddexp(self.mixture.log_densities(points)[0], math.log(self.prior_weight))
+        log_background = math.log(max(self.prior_weight, TINY))
+        return np.logaddexp(self.mixture.log_densities(points)[0], log_background)
 
 
 def n_parameters(n_dim: int) -> int:

@@ -25,6 +25,7 @@ from .space import Points
 Symmetries = NDArray[np.int64]
 
 N_TRIAL_DRAWS = 256
+WITNESSES = slice(7, None, 16)
 # A symmetry is tried if it takes a draw to where even the fit's tails are this many e-folds lower.
 LOG_BARE_RATIO = 7
 SAME_LOG_LIKELIHOOD = 1e-3
@@ -64,17 +65,29 @@ class SymmetrySearch:
         moved = images(self.scores, self.candidates[tried])
         return Points(moved[:, np.arange(len(tried)) * N_TRIAL_DRAWS + draws])
 
-    def absorb(self, log_likelihoods: Floats) -> Self:
-        """Take the values at `points()`. Only one symmetry joins, as it may imply the others."""
+    def sifted(self, log_likelihoods: Floats) -> tuple[Self, Symmetries | None]:
+        """Take the values at `points()`. Only one symmetry goes on, as it may imply the others."""
         tried, draws = self.trials
         holds = np.abs(log_likelihoods - self.log_likelihoods[draws]) < SAME_LOG_LIKELIHOOD
-        search = replace(self, candidates=np.delete(self.candidates, tried[~holds], axis=0))
-        if not holds.any():
-            return search
-        group = generated(self.group, self.candidates[tried[holds][0]])
+        rest = np.delete(self.candidates, [*tried[~holds], *tried[holds][:1]], axis=0)
+        return replace(self, candidates=rest), self.candidates[
+            tried[holds][0]
+        ] if holds.any() else None
+
+    def witnesses(self, symmetry: Symmetries) -> Points:
+        """On steps and plateaus, one equal value says little."""
+        return Points(images(self.scores[:, WITNESSES], symmetry[None]))
+
+    def confirmed(self, symmetry: Symmetries, log_likelihoods: Floats) -> Self:
+        """Take the values at its `witnesses`."""
+        if not (
+            np.abs(log_likelihoods - self.log_likelihoods[WITNESSES]) < SAME_LOG_LIKELIHOOD
+        ).all():
+            return self
+        group = generated(self.group, symmetry)
         if len(group) > MAX_COPIES:
-            return replace(search, candidates=self.candidates[:0], is_too_large=True)
-        return replace(search, group=group)
+            return replace(self, candidates=self.candidates[:0], is_too_large=True)
+        return replace(self, group=group)
 
     def _log_fit(self, scores: Floats) -> Floats:
         """The highest, over the group's images, of the fit with its tails."""

@@ -79,7 +79,7 @@ def settings_of(record: Record, state: Any) -> Settings:
         as_names(prior.fields["names"], len(support)),
         None,
         False,
-        support,
+        np.where(np.isinf(support), np.nan, support),  # an angle's range was left open
         prior.array("landmarks", np.float64, None, len(support)),
         state["reach"]["furthest"],
         is_open,

@@ -33,7 +33,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     loop.widen(max(context.batch_size, int(np.clip(WIDTH_SHARE * loop.n_evals, *WIDTHS))))
     if not len(points := loop.ask(n_allowed)):
         return
-    values = yield Request(ndtri(points.T))
+    values = yield Request(ndtri(points.T), goes_far=True)
     loop.tell(np.where(values > ZERO_DENSITY_LIMIT, values, -np.inf))
     context.keep(partition := Partition(**loop.state()))
     live_loops[partition] = loop, stream

@@ -34,7 +34,7 @@ from .protocol import Context, Request, Turn
 STAGE = "adapt"
 LEAST_ROUNDS, MOST_ROUNDS = 6, 20
 # From this efficiency on, the modes' normals need only be polished, in this many rounds at most.
-GOOD_START, POLISHING_ROUNDS = 0.6, 5
+GOOD_START, POLISHING_ROUNDS = 0.75, 5
 # In more dimensions a round has too few draws to follow beta, or to pay for a second component.
 MAX_ANNEALED_DIM = 16
 # Modes that the fit misses reopen it once they hold this much of the evidence.
@@ -152,7 +152,7 @@ def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
     # The efficiency is a running mean, which began at 1.
     trial = replace(trial, efficiency=2 * trial.efficiency - 1)
     if trial.efficiency > GOOD_START or context.n_dim > MAX_ANNEALED_DIM:
-        n_rounds = min(trial.n_rounds, POLISHING_ROUNDS)
+        n_rounds = POLISHING_ROUNDS if context.n_dim > MAX_ANNEALED_DIM else trial.n_rounds
         return (yield from rounds(context, replace(trial, n_rounds=n_rounds)))
     partition = context.recall(Partition)
     outline, turns = start.fit.mixture.flattened(1), start.seeds.warp.turns

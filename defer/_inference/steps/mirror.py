@@ -36,7 +36,10 @@ def turn(context: Context, n_allowed: int) -> Turn:
     search = SymmetrySearch.start(fitted.log_tails, pool, fitted.group)
     while 0 < len(points := search.points()) <= n_allowed:
         n_allowed -= len(points)
-        search = search.absorb((yield Request(points.scores)))
+        search, symmetry = search.sifted((yield Request(points.scores)))
+        if symmetry is not None and len(points := search.witnesses(symmetry)) <= n_allowed:
+            n_allowed -= len(points)
+            search = search.confirmed(symmetry, (yield Request(points.scores)))
     if len(search.group) > 1:
         context.keep(replace(fitted, group=search.group))
     if search.is_too_large:

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     kind: Kind = Kind.CHOSEN
     log_proposals: Floats | None = None  # for draws, relative to the prior
     series: int = 0  # of measuring draws, whose number must be a multiple of N_SEQUENCES
+    goes_far: bool = False  # the values led here, so the points may lie beyond the reach
 
 
 class Reweighing(NamedTuple):
@@ -53,6 +54,7 @@ class Context:
     hints: Floats  # (D, k), as normal scores
     batch_size: int  # points that a request should have, to keep the workers busy; or 0
     criteria: Criteria = DEFAULT_CRITERIA
+    has_tails: bool = False  # the prior is no box, so far scores may be far parameters
 
     @property
     def n_dim(self) -> int:
