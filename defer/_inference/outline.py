@@ -7,7 +7,7 @@ from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
-from .steps import axes, basins, bend, climb, explore, fit, gather, measure, mirror, tails
+from .steps import anneal, axes, basins, bend, climb, explore, fit, gather, measure, mirror, tails
 from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
@@ -21,8 +21,8 @@ ROUGH_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
 MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
-# Flows may have this much, if they keep improving, in no fewer rounds than these.
-BEND_SHARE, LEAST_BEND_ROUNDS = 0.6, 10
+# Flows that are needed have the first share for their tails, and the second if they keep improving.
+LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 10
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds last.
@@ -43,6 +43,8 @@ def offers(context: Context, goal: Goal) -> Offers:
     def owed(share: float, *steps: str) -> float:
         return min(share * plan - ledger.spent_by(*steps), n_left / 3)
 
+    if anneal.is_under_way(context):
+        yield anneal, max(n_left, 1)
     if standing is not None and n_left < N_SEQUENCES:
         return
     if goal.is_met(standing) and not (has_fit and fit.has_work(context)):
@@ -70,7 +72,11 @@ def offers(context: Context, goal: Goal) -> Offers:
             n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
             if fit.has_work(context) or (fit.has_disappointed(context) and n_left > 0.2 * plan):
                 yield fit, n_fitting
-            elif ledger.spent_by("fit") < n_fitting / 2 and is_far_from(goal, standing):
+            elif (
+                ledger.spent_by("fit") < n_fitting / 2
+                and is_far_from(goal, standing)
+                and not bend.has_begun(context)
+            ):
                 yield fit, n_fitting  # the budget has grown, or `tol` asks for more digits
         if has_fit and mirror.has_work(context):
             yield mirror, n_left / 3
@@ -78,7 +84,7 @@ def offers(context: Context, goal: Goal) -> Offers:
         n_bending = min(BEND_SHARE * plan - ledger.spent_by("bend"), n_left - RESERVE_SHARE * plan)
         if (
             n_bending > max(0.01 * plan, LEAST_FIT_EVALS)
-            and bend.has_work(context)
+            and bend.has_work(context, owed(LEAST_BEND_SHARE, "bend") > 0)
             and not measure.may_gain_by_sifting(context)
         ):
             yield bend, min(n_bending, BEND_SHARE * plan / LEAST_BEND_ROUNDS)
@@ -89,6 +95,8 @@ def offers(context: Context, goal: Goal) -> Offers:
         )
         if not goal.can_end_early and ENOUGH.is_met(standing) and measure.n_drawn(context):
             yield from searches(context, n_spare, plan)
+        if anneal.has_work(context, n_left):
+            yield anneal, min(n_left, plan)
         yield measure, n_to_measure(context, goal if goal.can_end_early else ENOUGH, n_left, plan)
         return
     # There is no mass yet, or too little left to fit with.

@@ -12,10 +12,10 @@ from .flow import Flow
 from .flow_lessons import Portion, Sharing
 from .flow_starts import opened, whitenings
 from .flow_training import trained
-from .mixture import TOUCHING_GAP, Mixture
+from .mixture import TOUCHING_GAP, Mixture, triangular
 from .proposal import Proposal, proposal_of
 from .space import Points, Warp
-from .symmetry import images
+from .symmetry import Symmetries, images
 
 # Further or lighter modes keep their normals.
 MAX_FLOWS, LEAST_SHARE = 8, 0.005
@@ -27,8 +27,6 @@ N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
 STIFF_ANCHORING, ANCHORING = 0.2, 0.4
 # A flow is replaced by its further training unless that scores this much worse.
 TOLERATED_LOSS = 0.05
-# Fewer would hardly leave a start.
-LEAST_STEPS = 250
 
 
 class Plan(NamedTuple):
@@ -41,8 +39,9 @@ class Plan(NamedTuple):
 def split(fit: Fitted, peaks: Points) -> Fitted:
     """With a part for each heavy island of normals. The first fit stays on as a safeguard."""
     parts = [part for part in fit.parts if part.warp.bend is not None]
+    plain = [part for part in fit.parts if part.warp.bend is None]
     safeguards = fit.safeguards if parts else fit.safeguards + fit.parts
-    for part in (without_flanks(part, peaks) for part in fit.parts if part.warp.bend is None):
+    for part in (without_flanks(without_copies(part, fit.group), peaks) for part in plain):
         masses = np.bincount(islands := part.islands(), part.weights)
         heaviest = np.argsort(-masses, kind="stable")[: max(MAX_FLOWS - len(parts), 0)]
         heaviest = heaviest[masses[heaviest] > LEAST_SHARE]
@@ -51,6 +50,25 @@ def split(fit: Fitted, peaks: Points) -> Fitted:
             parts.append(part.take(is_left))
     fit = replace(fit, parts=tuple(parts), safeguards=safeguards)
     return fit if needs_group(fit) else replace(fit, group=None)
+
+
+def without_copies(part: Mixture, group: Symmetries | None) -> Mixture:
+    """With each component moved to its copy that lies nearest to the heavier ones."""
+    if (
+        group is None
+        or part.warp.turns is not None
+        or np.ptp(1 * part.warp.is_open[group % part.n_dim], axis=0).any()
+    ):
+        return part
+    kept = part.take(np.argsort(-part.weights, kind="stable")[:1])
+    for component in np.argsort(-part.weights, kind="stable")[1:]:
+        mean, scale = part.means[component], part.scales[component]
+        means = images(mean[:, None], group).T
+        scales = triangular(np.concatenate([scale, -scale])[group])
+        _, log_densities = kept.log_densities(Points.from_warped(means.T, part.warp))
+        best = [np.nan_to_num(log_densities, nan=-np.inf).argmax()]
+        kept = kept.joined(Mixture(part.warp, part.weights[[component]], means[best], scales[best]))
+    return kept
 
 
 def without_flanks(part: Mixture, peaks: Points) -> Mixture:
@@ -114,7 +132,7 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
     for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
         portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
         if portion.can_teach and not part.islands().any():
-            own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 30))
+            own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 50))
             if warp := best_warp(part.warp, portion, own_plan, rng):
                 better = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
         share = (1 - fit.prior_weight) * mass / masses.sum()
@@ -140,8 +158,7 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
     anchoring = STIFF_ANCHORING if plan.is_stiff else ANCHORING
     for start, own in entrants:
         try:
-            n_steps = plan.n_steps if plan.is_stiff else max(plan.n_steps, LEAST_STEPS)
-            bend = trained(start, portion.lesson(own), n_steps, anchoring, rng)
+            bend = trained(start, portion.lesson(own), plan.n_steps, anchoring, rng)
         except np.linalg.LinAlgError:
             continue
         scored.append((portion.score(better := replace(own, bend=bend)), better))

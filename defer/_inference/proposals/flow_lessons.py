@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..ledger import Rows
-from ..weights import clipped, log_sum, normalised
+from ..weights import clipped, effective_size, log_sum, normalised
 from .fitted import Fitted
 from .flow_training import Lesson
 from .space import Points, Warp
@@ -16,9 +16,10 @@ from .symmetry import images
 
 # Weights are capped so that they are spread over this share of the draws at least.
 SPREAD_SHARE = 0.3
-MASS_SHARE = 1.0
+# Once the weights are fair, a draw in a gap may count this many times more, so that the gap closes.
+GAP_WEIGHT = 10
 # Below 1, the values in the tails count for more than their mass.
-TAIL_POWER = 0.5
+TAIL_POWER = 0.3
 # Student's t says which part is nearest where all normals vanish.
 LOG_TAIL_SHARE = math.log(1e-3)
 # A lighter background is only a safeguard, and must not be left to explain what the parts miss.
@@ -113,7 +114,8 @@ class Portion:
         n_near = int(np.sum(log_weights > log_weights.max(initial=-math.inf) - n_least))
         self._size = max(min(SPREAD_SHARE * size, n_near), n_least)
         # They fall between the proposal and the posterior, and are not ruled by a few draws.
-        self.masses = capped(log_weights, MASS_SHARE * self._size)
+        is_fair = self.can_teach and effective_size(clipped(log_weights, 10)) > 0.3 * self._size
+        self.masses = capped(log_weights, self._size / GAP_WEIGHT**is_fair)
 
     def lesson(self, warp: Warp) -> Lesson:
         """For the warp's flow. Values matter wherever either it or the posterior has mass."""

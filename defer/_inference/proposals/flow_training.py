@@ -22,7 +22,7 @@ from .flow import INTEGRATION, Block, Flow, Reals, Trace
 
 BATCH_SIZE = 256
 # The anchor holds as if the spread were this much more, so that it never lets go.
-LEAST_ANCHOR = 0.3
+LEAST_ANCHOR = 0.2
 # The first steps' length in the Fisher metric. It falls to zero over a training.
 STEP_LENGTH, MOMENTUM = 0.08, 0.8
 N_WARMING_STEPS, REFRESH_PERIOD = 10, 25

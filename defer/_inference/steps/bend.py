@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..goal import LEAST_DRAWS, Standing
 from ..ledger import Batch, Kind, Rows
 from ..proposals.fitted import Fitted
 from ..proposals.flow_growing import Plan, exploring, improved, n_heavy_parts, split
@@ -21,22 +22,23 @@ from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..search.modes import Modes
 from ..weights import effective_size, log_sum
-from .fit import MAX_ANNEALED_DIM
+from . import anneal, measure
+from .fit import MAX_ANNEALED_DIM, Fitting
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
-# Efficiencies: of a fit that may be far from the mass, of one to bend, and of one to end with.
-LOST, POOR, GOOD = 0.02, 0.4, 0.7
+# Efficiencies: of a fit that may be far from the mass, of one to bend, and two to end with.
+LOST, POOR, GOOD, FINE = 0.02, 0.4, 0.7, 0.9
 # Draws a dimension in a round, while travelling and at first afterwards. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, 100, 1.15, 12_000
 # The rounds that are learnt from together.
 TRAVEL_MEMORY, MEMORY = 2, 6
-# Travelling ends once two rounds have raised the level by less than this.
-LEAST_TRAVEL = 0.3
+# The least rises in level for which travelling, and then training, go on.
+LEAST_TRAVEL, LEAST_RISE = 0.3, 0.02
 # A step takes about a millisecond, so this fixes the own time of an evaluation.
-DRAWS_PER_STEP = 12
+DRAWS_PER_STEP, LEAST_STEPS = 12, 250
 RACING_ROUNDS, DEEPENING_ROUNDS = (0, 2), (4, 9, 16)
-# Rounds after which flows that have never beaten the normals are given up.
+# Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
 
 
@@ -54,15 +56,30 @@ def is_bent(fitted: Fitted) -> bool:
     return any(part.warp.bend is not None for part in fitted.parts)
 
 
-def has_work(context: Context) -> bool:
-    fitted, note = context.recall(Fitted), context.recall(Bending)
+def has_begun(context: Context) -> bool:
+    return context.recall(Bending) is not None
+
+
+def has_work(context: Context, is_owed: bool = False) -> bool:
+    """While evaluations are owed to this step, it asks more of its flows."""
+    fitted, note, standing = (
+        context.recall(Fitted),
+        context.recall(Bending),
+        context.recall(Standing),
+    )
     if fitted is None:
         return False
+    is_unsound = standing is not None and not standing.is_sound
+    has_gaps = is_unsound and measure.n_drawn(context) >= LEAST_DRAWS
     if note is None or note.fingerprint != fitted.fingerprint:
-        return fitted.efficiency < POOR
-    if not is_bent(fitted):
+        return fitted.efficiency < (GOOD if has_gaps else POOR)
+    if note.is_travelling or not is_bent(fitted):
         return note.is_travelling or len(note.levels) < PATIENCE
-    return fitted.efficiency < POOR or note.efficiencies[-2:].min(initial=1) < GOOD
+    if has_gaps and anneal.POOR_EFFICIENCY <= fitted.efficiency < GOOD:
+        return True
+    efficiency = note.efficiencies[-2:].min(initial=fitted.efficiency)
+    patience = PATIENCE if efficiency < POOR else PATIENCE // 2
+    return efficiency < (FINE if is_owed else GOOD) and is_rising(note.levels, patience, LEAST_RISE)
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
@@ -78,7 +95,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     levels, efficiencies = np.append(note.levels, level), np.append(note.efficiencies, efficiency)
     plan = plan_of(note, size, efficiency)
     note = replace(note, levels=levels, efficiencies=efficiencies, fingerprint=fitted.fingerprint)
-    if note.is_travelling and has_arrived(levels):
+    if note.is_travelling and not is_rising(levels, 2, LEAST_TRAVEL):
         note = replace(note, is_travelling=False, levels=levels[:0], efficiencies=levels[:0])
     context.keep(note)  # a round that fails to train must still count
     rows = recent_rows(
@@ -88,6 +105,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
         model = replace(improved(note.model, rows, plan, rng), efficiency=efficiency)
         if is_better(model, fitted, rows):
             context.keep(fitted := model)
+            if (fitting := context.recall(Fitting)) and level > fitting.log_z:
+                context.keep(replace(fitting, log_z=level))  # new modes are weighed against it
         context.keep(replace(note, model=model, fingerprint=fitted.fingerprint))
 
 
@@ -117,15 +136,19 @@ def round_size(note: Bending) -> int:
 
 
 def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
-    n_steps, n_rounds = max(min(size, MAX_ROUND) // DRAWS_PER_STEP, 50), len(note.levels)
+    n_steps, n_rounds = min(size, MAX_ROUND) // DRAWS_PER_STEP, len(note.levels)
     if note.is_travelling:
         return Plan(n_steps, is_stiff=True)
-    deepens = efficiency < GOOD and n_rounds in DEEPENING_ROUNDS
-    return Plan(n_steps, races=n_rounds in RACING_ROUNDS, deepens=deepens)
+    races, deepens = (
+        n_rounds in RACING_ROUNDS and efficiency < POOR,
+        n_rounds in DEEPENING_ROUNDS and efficiency < GOOD,
+    )
+    return Plan(max(n_steps, min(LEAST_STEPS, size // 4)), races=races, deepens=deepens)
 
 
-def has_arrived(levels: Floats) -> bool:
-    return len(levels) > 4 and not levels[-2:].max() > levels[-4:-2].max() + LEAST_TRAVEL
+def is_rising(levels: Floats, n: int, least: float) -> bool:
+    """Whether the last `n` levels rose above the `n` before, or it is too early to tell."""
+    return len(levels) <= 2 * n or levels[-n:].max() > levels[-2 * n : -n].max() + least
 
 
 def judged(
