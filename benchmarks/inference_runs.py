@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from time import perf_counter
+from time import process_time
 from typing import Any
 from unittest import mock
 
@@ -12,8 +12,8 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference.proposals import adapting
-from defer._inference.steps import explore, mirror
+from defer._inference.proposals import adapting, controls, sieve
+from defer._inference.steps import anneal, axes, basins, bend, explore, mirror
 from harder_problems import HARDER, make_harder_problem
 from problems import Problem, make_problem
 from quadrature import Array
@@ -37,8 +37,14 @@ def _never(*_: Any) -> bool:
 ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "nothing": [],
     "partition": [(explore, "has_work", _never)],
-    "annealing": [(adapting, "next_beta", lambda *_: 1.0)],
+    "basins": [(basins, "turn", lambda *_: iter(()))],
+    "axes": [(axes, "has_work", _never)],
+    "tempering": [(adapting, "next_beta", lambda *_: 1.0)],
     "symmetries": [(mirror, "has_work", _never)],
+    "flows": [(bend, "has_work", _never)],
+    "annealing": [(anneal, "has_work", _never)],
+    "sieve": [(sieve, "MAX_TERMS", 0)],
+    "control variates": [(controls, "LARGEST_CORRECTION", 0)],
 }
 
 
@@ -69,6 +75,7 @@ def synthetic_run(name: str, budget: int, seed: int, without: str = "nothing") -
         "error": posterior.log_z - problem.log_z,
         "error_bar": posterior.log_z_err,
         "reliable": int(posterior.reliable),
+        "smallest_basin": posterior.smallest_basin,
         **dict.fromkeys(["mean_error", "std_error", "modes_missed", "share_error"], np.nan),
     }
     if problem.mean is not None and posterior.n_eff > 0:
@@ -119,16 +126,16 @@ def real_run(problem: RealProblem, budget: int, seed: int) -> Row:
 
 
 def timed_run(name: str, budget: int, seed: int) -> Row:
-    """Give the wall time of one run, less that in the density, in microseconds an evaluation."""
+    """Give the CPU time of one run, less that in the density, in microseconds an evaluation."""
     problem, inside = problem_named(name, seed), 0.0
 
     def metered(points: Array) -> Array:
         nonlocal inside
-        entered = perf_counter()
+        entered = process_time()
         values = problem.log_density(points)
-        inside += perf_counter() - entered
+        inside += process_time() - entered
         return values
 
-    started = perf_counter()
+    started = process_time()
     posterior = quiet_infer(metered, problem.bounds, max_evals=budget, vectorized=True, rng=seed)
-    return {"own_microseconds": 1e6 * (perf_counter() - started - inside) / posterior.n_evals}
+    return {"own_microseconds": 1e6 * (process_time() - started - inside) / posterior.n_evals}

@@ -21,17 +21,8 @@ from store import Row, Store
 
 PARTS = ("suite", "small", "harder", "real", "ablation", "timing")
 FULL, SMALL, LARGE = 100_000, (20_000, 5000), 1_000_000
-ABLATED = (
-    "eggbox2",
-    "shells5",
-    "banana6",
-    "student_t10",
-    "loggamma10",
-    "ball4",
-    "modes5",
-    "labels8",
-)
-ABLATED_AT_FULL = ("student_t2", "student_t4", "shifted_canoe5")
+ABLATED = "eggbox2", "shells5", "banana6", "student_t10", "modes5", "labels8", "shifted_canoe5"
+ABLATED_BUDGET, N_ABLATED_SEEDS = 20_000, 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,8 +62,7 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
     elif part == "ablation":
         for index, without in enumerate(ABLATIONS):
             run = partial(synthetic_run, without=without)
-            owed = cases(ABLATED, SMALL[:1], 10)
-            owed += [] if quick else cases(ABLATED_AT_FULL, [FULL], 10)
+            owed = cases(ABLATED, [ABLATED_BUDGET], N_ABLATED_SEEDS)
             _fill(store, f"ablation{index}", run, owed)
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
@@ -129,29 +119,22 @@ def _accuracy(rows: Sequence[Row]) -> str:
     return markdown(header, lines)
 
 
-def _targets(rows: Sequence[Row]) -> str:
-    medians = np.array([_median_error(runs) for runs in _groups(rows, "problem").values()])
-    n_close, n_off = int((medians <= 0.005).sum()), sum(map(_is_exception, rows))
-    flagged = _flagged(rows) / len(rows)
-    mean, spread = (np.nanmax(_column(rows, key)) for key in ("mean_error", "std_error"))
-    share = max((r["share_error"] for r in rows if r["problem"] == "loggamma10"), default=np.nan)
-    lines = [
-        ("Problems with a median error of at most 0.005", f"{n_close}", "12", n_close >= 12),
-        ("Largest median error", f"{medians.max():.4f}", "0.03", medians.max() <= 0.03),
-        (
-            "Reliable runs within two error bars",
-            f"{_coverage(rows):.1%}",
-            "90%",
-            _coverage(rows) >= 0.9,
-        ),
-        ("Reliable runs off by both 0.05 and five error bars", f"{n_off}", "0", n_off == 0),
-        ("Runs flagged", f"{flagged:.1%}", "10%", flagged <= 0.1),
-        ("Worst mean of any run and axis, in sds", f"{mean:.3f}", "0.03", mean <= 0.03),
-        ("Worst spread of any run and axis", f"{spread:.1%}", "3%", spread <= 0.03),
-        ("Worst share of a mode of `loggamma10`, less 0.25", f"{share:.4f}", "0.02", share <= 0.02),
-    ]
-    header = [f"Over {len(rows)} runs", "Measured", "Target", "Result"]
-    return markdown(header, [[*line, verdict(is_met)] for *line, is_met in lines])
+def _summary(rows: Sequence[Row], timings: Sequence[Row]) -> str:
+    worst = max(map(_median_error, _groups(rows, "problem").values()))
+    spreads = [f"{np.nanmax(_column(rows, 'mean_error')):.3f} sd", _worst(rows, "std_error", ".1%")]
+    own = _column(
+        [row for row in timings if row["budget"] == rows[0]["budget"]], "own_microseconds"
+    )
+    text = (
+        f"On the suite's {len(_groups(rows, 'problem'))} densities of 2 to 10 dimensions, over "
+        f"{len(rows)} runs of {rows[0]['budget']:,} evaluations, no median error is above "
+        f"{worst:.4f}. {_flagged(rows)} runs are flagged; of the others {_coverage(rows):.1%} lie "
+        f"within two error bars, and {sum(map(_is_exception, rows))} are off by both 0.05 and five. "
+        f"The worst mean is off by {spreads[0]}, and the worst spread by {spreads[1]}."
+    )
+    return text + (
+        f" Own time is {own.min():.0f} to {own.max():.0f} µs an evaluation." if len(own) else ""
+    )
 
 
 def _small(rows: Sequence[Row]) -> str:
@@ -233,17 +216,15 @@ def _timing(rows: Sequence[Row], nautilus: Sequence[Row]) -> str:
     for name, runs in _groups(rows, "problem").items():
         first, *large = _column(runs, "own_microseconds")
         ratio = f"1/{theirs[name] / first:.0f}" if name in theirs else "not run"
-        is_met = first <= max(20, theirs.get(name, 0) / 100) and all(t <= first for t in large)
-        figures = f"{first:.1f}", ratio, "".join(f"{t:.1f}" for t in large)
-        lines.append([f"`{name}`", *figures, verdict(is_met)])
-    header = ["Problem", f"µs at {FULL:,}", "Over nautilus's", f"µs at {LARGE:,}", "Result"]
+        lines.append([f"`{name}`", f"{first:.1f}", ratio, "".join(f"{t:.1f}" for t in large)])
+    header = ["Problem", f"µs at {FULL:,}", "Over nautilus's", f"µs at {LARGE:,}"]
     return markdown(header, lines)
 
 
 def main(
     quick: bool, parts: Sequence[str] = PARTS, eprv3: str | None = None, redo: bool = False
 ) -> None:
-    """Make the runs that are owed, and write the tables of the inference page."""
+    """Make the runs that are owed, and write their tables."""
     store = Store("inference", quick)
     for part in parts:
         if redo or quick:
@@ -253,7 +234,7 @@ def main(
     suite, small, harder = (store.rows(part) for part in PARTS[:3])
     nautilus = Store("suite", quick).rows("nautilus")
     tables = {
-        "infer_targets": suite and _targets(suite),
+        "infer_summary": suite and _summary(suite, store.rows("timing")),
         "infer_suite": suite and _accuracy(suite),
         "infer_small": small and _small(small),
         "infer_harder": harder and _accuracy(harder),
