@@ -22,7 +22,7 @@ MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
 # Flows that are needed have the first share for their tails, and the second if they keep improving.
-LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 10
+LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 7
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds last.
@@ -87,7 +87,7 @@ def offers(context: Context, goal: Goal) -> Offers:
             and bend.has_work(context, owed(LEAST_BEND_SHARE, "bend") > 0)
             and not measure.may_gain_by_sifting(context)
         ):
-            yield bend, min(n_bending, BEND_SHARE * plan / LEAST_BEND_ROUNDS)
+            yield bend, min(n_bending, (n_bending + ledger.spent_by("bend")) / LEAST_BEND_ROUNDS)
 
     if has_fit:
         n_spare = n_left - max(

@@ -93,6 +93,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
 
     level, efficiency = judged(note.model, points, values, log_proposals)
     levels, efficiencies = np.append(note.levels, level), np.append(note.efficiencies, efficiency)
+    if efficiency < LOST and not is_bent(note.model) and len(levels) == 1:
+        note = replace(note, is_travelling=True)
     plan = plan_of(note, size, efficiency)
     note = replace(note, levels=levels, efficiencies=efficiencies, fingerprint=fitted.fingerprint)
     if note.is_travelling and not is_rising(levels, 2, LEAST_TRAVEL):
