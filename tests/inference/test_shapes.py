@@ -28,7 +28,7 @@ def normals(means, sd):
     return Mixture(Warp(np.zeros(n_dim, bool)), np.full(n, 1 / n), np.array(means) - 0.5, scales)
 
 
-def context_with(mixture, efficiency=0.1, group=None):
+def context_with(mixture, efficiency=0.2, group=None):
     n_dim, no = mixture.n_dim, np.zeros(mixture.n_dim, bool)
     context = Context(Ledger(n_dim), {}, np.random.default_rng(0), no, no, np.empty((n_dim, 0)), 0)
     context.keep(Fitted((mixture,), 0.0, group, efficiency))

@@ -98,14 +98,20 @@ def n_heavy_parts(fit: Fitted) -> int:
 
 
 def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Proposal:
-    """Wider than the fit, so that its tails get values, and generous to its light parts."""
-    n_dim, terms = fit.parts[0].n_dim, []
+    """Wider than the fit, so that its tails get values, and generous to its light parts.
+
+    Its first mixtures are the fit's own parts.
+    """
+    n_dim = fit.parts[0].n_dim
     shares = np.sqrt([part.weights.sum() for part in fit.parts])
-    for part, share in zip(fit.parts, shares / shares.sum(), strict=True):
-        normals = part.flattened(1)
-        terms.append((normals, 0.4 * share, 0.0))
+    pairs = [
+        (part.flattened(1), share)
+        for part, share in zip(fit.parts, shares / shares.sum(), strict=True)
+    ]
+    terms = [(part, 0.4 * share, 0.0) for part, share in pairs]
+    for part, share in pairs:
         if not is_travelling:
-            terms.append((normals.widened(1 + 2 / math.sqrt(n_dim)), 0.3 * share, 0.2))
+            terms.append((part.widened(1 + 2 / math.sqrt(n_dim)), 0.3 * share, 0.2))
         if part.warp.bend is not None:
             terms.append((spokes(part.warp, rng), (0.1 if is_travelling else 0.3) * share, 0.0))
     if not is_travelling:

@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
 from ..ledger import Rows
 from ..weights import clipped, effective_size, log_sum, normalised
 from .fitted import Fitted
+from .flow import Flow
 from .flow_training import Lesson
+from .mixture import Mixture, triangular
 from .space import Points, Warp
 from .symmetry import images
 
@@ -25,6 +28,7 @@ LOG_TAIL_SHARE = math.log(1e-3)
 # A lighter background is only a safeguard, and must not be left to explain what the parts miss.
 LEAST_BACKGROUND = 0.02
 HELD_OUT_PERIOD = 8
+N_RIVALS, LEAST_TERM = 3, -1e4
 
 
 def is_held_out(scores: Floats) -> NDArray[np.bool_]:
@@ -54,23 +58,56 @@ def log_affinity(log_weights: Floats, log_ratios: Floats) -> float:
     return 2 * log_sum(np.nan_to_num(terms, nan=-math.inf, posinf=-math.inf, neginf=-math.inf))
 
 
+def start_of(part: Mixture) -> Mixture:
+    """The normal that its flow was built on; or itself, if it has none."""
+    if not isinstance(flow := part.warp.bend, Flow):
+        return part
+    scales = triangular(np.linalg.inv(flow.whitening)[None])
+    return Mixture(replace(part.warp, bend=None), part.weights, flow.origin[None], scales)
+
+
+def log_term(part: Mixture, points: Points) -> Floats:
+    normals, tails = part.log_densities(points)
+    return np.asarray(np.fmax(np.logaddexp(normals, tails + LOG_TAIL_SHARE), LEAST_TERM))
+
+
 class Sharing:
     """Each part is responsible for the posterior in proportion to its density, as in EM."""
 
     def __init__(self, fit: Fitted, rows: Rows) -> None:
         self.rows, self.n_dim = rows, len(rows.scores)
         self.group = np.arange(self.n_dim)[None] if fit.group is None else fit.group
-        self.terms = np.empty((len(fit.parts), len(self.group), len(rows.values)))
-        for copy, symmetry in enumerate(self.group):
-            points = Points(images(rows.scores, symmetry[None]))
-            for terms, part in zip(self.terms, fit.parts, strict=True):
-                normals, tails = part.log_densities(points)
-                terms[copy] = np.fmax(np.logaddexp(normals, tails + LOG_TAIL_SHARE), -1e12)
-        self.log_total = np.logaddexp.reduce(self.terms, axis=(0, 1))
-        if fit.prior_weight > LEAST_BACKGROUND:
+        has_background, n_parts = fit.prior_weight > LEAST_BACKGROUND, len(fit.parts)
+        self.terms = np.zeros((n_parts, len(self.group), len(rows.values)), np.float32)
+        if has_background or self.terms.size > len(rows.values):
+            self._weigh(fit.parts, Points(rows.scores))
+        self.log_shares = np.array([logsumexp(terms, axis=0) for terms in self.terms], float)
+        self.log_total = np.logaddexp.reduce(self.log_shares)
+        if has_background:
             log_background = math.log(fit.prior_weight * len(self.group))
             self.log_total = np.logaddexp(self.log_total, log_background)
-        self.log_shares = np.logaddexp.reduce(self.terms, axis=1) - self.log_total
+        self.log_shares -= self.log_total
+
+    def _weigh(self, parts: tuple[Mixture, ...], points: Points) -> None:
+        """Flows are dear, so a draw meets only the few whose starting normals lie nearest."""
+        starts = [start_of(part) for part in parts]
+        for copy, symmetry in enumerate(self.group):
+            mirrored = Points(images(points.scores, symmetry[None]))
+            mirrored.flat = images(points.flat, symmetry[None])
+            for terms, start in zip(self.terms, starts, strict=True):
+                terms[copy] = log_term(start, mirrored)
+        every = self.terms.reshape(-1, len(points))
+        n_passed = max(len(every) - N_RIVALS, 0)
+        least = np.partition(every, n_passed, axis=0)[n_passed]
+        for terms, part in zip(self.terms, parts, strict=True):
+            if part.warp.bend is not None:
+                copies, rows = np.nonzero(terms >= least)
+                terms[:] = LEAST_TERM
+                terms[copies, rows] = log_term(part, Points(self._copied(rows, copies)))
+
+    def _copied(self, rows: NDArray[np.intp], copies: NDArray[np.intp]) -> Floats:
+        is_negated, axes = np.divmod(self.group[copies].T, self.n_dim)
+        return np.asarray(self.rows.scores[axes, rows] * (1 - 2 * is_negated))
 
     def masses(self) -> Floats:
         """The parts' shares of the posterior."""
@@ -82,9 +119,9 @@ class Sharing:
     def portion(self, part: int, rng: np.random.Generator) -> "Portion":
         """Under a group, each draw is replaced by a copy that the part is responsible for."""
         rows = np.flatnonzero(self.log_shares[part] > -8)
-        terms, scores = self.terms[part][:, rows], self.rows.scores[:, rows]
+        terms = self.terms[part][:, rows]
         copies = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0)
-        scores = np.take_along_axis(np.concatenate([scores, -scores]), self.group[copies].T, axis=0)
+        scores = self._copied(rows, copies)
         log_own = terms[copies, np.arange(len(rows))] - self.log_total[rows]
         log_shares = self.log_shares[part, rows]
         return Portion(

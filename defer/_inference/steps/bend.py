@@ -28,7 +28,7 @@ from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
 # Efficiencies: of a fit that may be far from the mass, of one to bend, and two to end with.
-LOST, POOR, GOOD, FINE = 0.02, 0.4, 0.7, 0.9
+LOST, POOR, GOOD, FINE = 0.15, 0.4, 0.7, 0.9
 # Draws a dimension in a round, while travelling and at first afterwards. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, 100, 1.15, 12_000
 # The rounds that are learnt from together.
@@ -89,15 +89,14 @@ def turn(context: Context, n_allowed: int) -> Turn:
     size = min(max(round_size(note), context.batch_size), n_allowed)
     proposal = exploring(note.model, note.is_travelling, rng)
     points = proposal.draw(shifted_sobol(size, context.n_dim + 1, rng), rng)
-    values = yield Request(points.scores, Kind.LEARN, log_proposals := proposal.log_density(points))
+    log_proposals = proposal.blended(log_parts := proposal.log_parts(points))
+    values = yield Request(points.scores, Kind.LEARN, log_proposals)
 
-    level, efficiency = judged(note.model, points, values, log_proposals)
+    level, efficiency = judged(note.model, log_parts, values, log_proposals)
     levels, efficiencies = np.append(note.levels, level), np.append(note.efficiencies, efficiency)
-    if efficiency < LOST and not is_bent(note.model) and len(levels) == 1:
-        note = replace(note, is_travelling=True)
     plan = plan_of(note, size, efficiency)
     note = replace(note, levels=levels, efficiencies=efficiencies, fingerprint=fitted.fingerprint)
-    if note.is_travelling and not is_rising(levels, 2, LEAST_TRAVEL):
+    if note.is_travelling and has_arrived(levels, context.n_dim):
         note = replace(note, is_travelling=False, levels=levels[:0], efficiencies=levels[:0])
     context.keep(note)  # a round that fails to train must still count
     rows = recent_rows(
@@ -123,7 +122,7 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
     if note is not None and is_bent(fitted):
         return replace(note, model=split(fitted, peaks))
     is_lost = fitted.efficiency < LOST and not is_bent(fitted)
-    if is_lost and normals and context.n_dim > MAX_ANNEALED_DIM:
+    if fitted.efficiency < LOST / 10 and normals and context.n_dim > MAX_ANNEALED_DIM:
         # Fitting to so few effective draws can only have spoilt the modes' own normals.
         fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
     return Bending(split(fitted, peaks), 0, is_lost, np.empty(0), np.empty(0))
@@ -148,16 +147,24 @@ def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
     return Plan(max(n_steps, min(LEAST_STEPS, size // 4)), races=races, deepens=deepens)
 
 
+def has_arrived(levels: Floats, n_dim: int) -> bool:
+    """A fit that was annealed has little way to go, unless it proves otherwise at once."""
+    is_far = n_dim > MAX_ANNEALED_DIM or levels[-1] > levels[0] + 1
+    return not is_rising(levels, 1 + is_far, LEAST_TRAVEL)
+
+
 def is_rising(levels: Floats, n: int, least: float) -> bool:
     """Whether the last `n` levels rose above the `n` before, or it is too early to tell."""
     return len(levels) <= 2 * n or levels[-n:].max() > levels[-2 * n : -n].max() + least
 
 
 def judged(
-    model: Fitted, points: Points, values: Floats, log_proposals: Floats
+    model: Fitted, log_parts: Floats, values: Floats, log_proposals: Floats
 ) -> tuple[float, float]:
     """On fresh draws: its affinity, and its efficiency with a few of those draws for safety."""
-    log_weights, log_densities = values - log_proposals, model.log_density(points)
+    shares = [model.prior_weight, *(part.weights.sum() for part in model.parts)]
+    own = log_parts[[0, *range(1, 2 * len(model.parts), 2)]] + np.log(shares)[:, None]
+    log_weights, log_densities = values - log_proposals, np.logaddexp.reduce(own)
     if (log_total := log_sum(log_weights)) == -math.inf:
         return -math.inf, 0.0
     log_safe = np.logaddexp(log_densities + math.log(0.8), log_proposals + math.log(0.2))
@@ -171,7 +178,7 @@ def judged(
 
 def is_better(model: Fitted, fitted: Fitted, rows: Rows) -> bool:
     """Flows that are further trained need only be as good, within the noise."""
-    held = is_held_out(rows.scores)
+    held = np.flatnonzero(is_held_out(rows.scores))[-MAX_ROUND // 4 :]
     points, values = Points(rows.scores[:, held]), rows.values[held]
     new, old = (
         log_affinity(values - rows.log_proposals[held], each.log_density(points) - values)
