@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
 STIFF_ANCHORING, ANCHORING = 0.2, 0.4
 # A flow is replaced by its further training unless that scores this much worse.
 TOLERATED_LOSS = 0.05
+# Enough to tell the starts apart. Only the winner is trained further.
+HEAT_STEPS = 250
 
 
 class Plan(NamedTuple):
@@ -34,6 +37,11 @@ class Plan(NamedTuple):
     is_stiff: bool = False
     races: bool = False
     deepens: bool = False
+
+
+class Entry(NamedTuple):
+    score: float
+    warp: Warp
 
 
 def split(fit: Fitted, peaks: Points) -> Fitted:
@@ -149,24 +157,32 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
 def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator) -> Warp | None:
     """Of the old flow, that flow trained further, and any fresh starts. None if all fail."""
     flow, n_units = warp.bend, 0 if plan.is_stiff else 24 + 2 * len(warp)
-    entrants, scored = [], []
+    anchoring = STIFF_ANCHORING if plan.is_stiff else ANCHORING
+
+    def entry(own: Warp, n_steps: int, deepens: bool = False) -> Entry:
+        assert isinstance(own.bend, Flow)
+        start = own.bend.deepened(n_units, rng) if deepens else own.bend
+        try:
+            better = replace(own, bend=trained(start, portion.lesson(own), n_steps, anchoring, rng))
+            return Entry(portion.score(better), better)
+        except np.linalg.LinAlgError:
+            return Entry(-math.inf, own)
+
+    entries = []
     if isinstance(flow, Flow) and flow.blocks[0].is_stiff == plan.is_stiff:
-        entrants.append((flow.deepened(n_units, rng) if plan.deepens else flow, warp))
+        entries.append(entry(warp, plan.n_steps, plan.deepens))
         if not plan.is_stiff:  # a stiff one is meant to leave the points behind
-            scored.append((portion.score(warp) - TOLERATED_LOSS, warp))
-    if plan.races or not entrants:
+            entries.append(Entry(portion.score(warp) - TOLERATED_LOSS, warp))
+    if plan.races or not entries:
         fresh = replace(warp, bend=None)
         if not plan.is_stiff:
             fresh = opened(fresh, portion.points, portion.masses)
         starts = whitenings(portion.points.warped(fresh)[0], portion.masses)
-        for start in starts[: 1 if plan.is_stiff else None]:
-            entrants.append((start.deepened(n_units, rng), replace(fresh, bend=start)))
-    anchoring = STIFF_ANCHORING if plan.is_stiff else ANCHORING
-    for start, own in entrants:
-        try:
-            bend = trained(start, portion.lesson(own), plan.n_steps, anchoring, rng)
-        except np.linalg.LinAlgError:
-            continue
-        scored.append((portion.score(better := replace(own, bend=bend)), better))
-    score, best = max(scored, key=lambda each: each[0], default=(-math.inf, None))
-    return best if score > -math.inf else None
+        starts = starts[:1] if plan.is_stiff else starts
+        n_heat = HEAT_STEPS if plan.n_steps > 1.5 * HEAT_STEPS and starts[1:] else plan.n_steps
+        heat = [entry(replace(fresh, bend=start), n_heat, deepens=True) for start in starts]
+        entries.append(winner := max(heat, key=attrgetter("score")))
+        if n_heat < plan.n_steps and winner.score > -math.inf:
+            entries.append(entry(winner.warp, plan.n_steps - n_heat // 2))
+    best = max(entries, key=attrgetter("score"))
+    return best.warp if best.score > -math.inf else None

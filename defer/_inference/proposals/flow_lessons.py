@@ -62,7 +62,7 @@ def start_of(part: Mixture) -> Mixture:
     """The normal that its flow was built on; or itself, if it has none."""
     if not isinstance(flow := part.warp.bend, Flow):
         return part
-    scales = triangular(np.linalg.inv(flow.whitening)[None])
+    scales = triangular(np.asarray(np.linalg.inv(flow.whitening), float)[None])
     return Mixture(replace(part.warp, bend=None), part.weights, flow.origin[None], scales)
 
 

@@ -15,6 +15,7 @@ from ..._files.stored import Stored
 from ..goal import LEAST_DRAWS, Standing
 from ..ledger import Batch, Kind, Rows
 from ..proposals.fitted import Fitted
+from ..proposals.flow import Flow
 from ..proposals.flow_growing import Plan, exploring, improved, n_heavy_parts, split
 from ..proposals.flow_lessons import is_held_out, log_affinity
 from ..proposals.seeds import Seeds
@@ -137,7 +138,11 @@ def round_size(note: Bending) -> int:
 
 
 def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
-    n_steps, n_rounds = min(size, MAX_ROUND) // DRAWS_PER_STEP, len(note.levels)
+    flows = [part.warp.bend for part in note.model.parts if isinstance(part.warp.bend, Flow)]
+    depth = max((len(flow.blocks) for flow in flows), default=1)
+    # Deep flows of many dimensions have dearer steps.
+    cost = max(0.4 * depth * (1 + (note.model.parts[0].n_dim / 50) ** 2), 1)
+    n_steps, n_rounds = int(min(size, MAX_ROUND) / (DRAWS_PER_STEP * cost)), len(note.levels)
     if note.is_travelling:
         return Plan(n_steps, is_stiff=True)
     races, deepens = (
