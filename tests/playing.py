@@ -21,7 +21,7 @@ def play(asking, context, log_density):
             request = asking.send(values)
         except StopIteration as stop:
             return stop.value
-        scores, kind, log_proposals, series = request
+        scores, kind, log_proposals, series = request[:4]
         assert np.isfinite(scores).all()
         values = np.asarray(log_density(ndtr(scores.T)), float)
         is_evaluation = np.ones(len(values), bool)

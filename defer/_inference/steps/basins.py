@@ -13,8 +13,9 @@ from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..proposals.modes import Sites
 from ..search.inside import look_around, look_inside
-from ..search.modes import Modes, log_masses
+from ..search.modes import LEAST_DIP, Modes, log_masses
 from ..search.probe import Asking
 from ..search.profiles import excesses
 from ..search.screening import FRACTIONS, N_TARGETS, nearest
@@ -61,10 +62,19 @@ def is_still_finding(notes: dict[str, Stored]) -> bool:
     modes = notes.get(Modes.__name__)
     if not isinstance(modes, Modes) or not len(modes.sites):
         return False
-    masses = log_masses(modes.sites)
-    late = np.exp(masses - logsumexp(masses))[2 * modes.found_at > modes.n_spent]
+    masses, is_late = log_masses(modes.sites), 2 * modes.found_at > modes.n_spent
+    early = modes.sites.take(~is_late)
+    rows = [row for row in np.flatnonzero(is_late) if not _is_copy(modes.sites, row, early)]
+    late = np.exp(masses[rows] - logsumexp(masses))
     # The heaviest may be one lucky find, after which nothing else matters.
     return len(late) >= N_LATE_FINDS and float(np.sort(late)[: 1 - N_LATE_FINDS].sum()) > LATE_SHARE
+
+
+def _is_copy(sites: Sites, row: np.intp, others: Sites) -> bool:
+    """By relabelling or mirroring. The fit covers such copies, found or not."""
+    level = others.centres[np.abs(others.values - sites.values[row]) < LEAST_DIP]
+    gaps = np.abs(np.sort(np.abs(level)) - np.sort(np.abs(sites.centres[row]))).max(axis=1)
+    return bool((gaps < np.linalg.norm(sites.scales[row], axis=1).max()).any())
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
@@ -79,9 +89,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
             continue
         n = max(FIRST_DRAWS, note.n_drawn, context.batch_size)
         # Where examining is dear, the best of many draws find the most, but vouch for nothing.
-        overhead = (
-            min(note.overhead, MODEST_OVERHEAD) if probe.rng.random() < 0.5 else note.overhead
-        )
+        overhead = min(note.overhead, probe.rng.choice([MODEST_OVERHEAD, np.inf]))
         n = min(n, MAX_NUMBERS // context.n_dim, int(np.ceil(probe.n_left / (1 + overhead))))
         scores, values = yield from probe.prior_draws(n)
         _notice_floor(search, scores, values)

@@ -1,9 +1,14 @@
 """Draws of the prior lead to small basins, and `smallest_basin` says how small."""
 
+from dataclasses import replace
+from itertools import permutations
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from defer._inference.proposals.modes import Sites
+from defer._inference.search.chart import Chart
 from defer._inference.search.modes import Modes, log_masses
 from defer._inference.steps import basins
 from playing import new_context, play, take_turns
@@ -87,6 +92,16 @@ def test_modes_without_end_are_noticed():
     context = searched(lambda u: 20 * np.cos(40 * u).sum(axis=1), 5, 10_000)
     assert basins.is_still_finding(context.notes)
     assert basins.smallest_basin(context.notes) > 0.01
+
+
+@pytest.mark.parametrize(("shift", "is_news"), [(0, False), (0.1, True)])
+def test_relabelled_copies_found_late_are_no_news(shift, is_news):
+    centres = np.array(list(permutations([-0.3, 0.05, 0.2])))
+    centres[1:] += shift
+    sites = Sites(centres, np.zeros(6), np.tile(0.01 * np.eye(3), (6, 1, 1)))
+    none = Modes.none(Chart(np.zeros(3, bool), np.zeros(3, bool)))
+    modes = replace(none, sites=sites, found_at=np.array([0, 9, 9, 9, 9, 9]), n_spent=10)
+    assert basins.is_still_finding({"Modes": modes}) == is_news
 
 
 def test_any_allowance_is_kept():
