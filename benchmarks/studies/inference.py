@@ -129,7 +129,7 @@ def _summary(rows: Sequence[Row], timings: Sequence[Row]) -> str:
         f"On the suite's {len(_groups(rows, 'problem'))} densities of 2 to 10 dimensions, over "
         f"{len(rows)} runs of {rows[0]['budget']:,} evaluations, no median error is above "
         f"{worst:.4f}. {_flagged(rows)} runs are flagged; of the others {_coverage(rows):.1%} lie "
-        f"within two error bars, and {sum(map(_is_exception, rows))} are off by both 0.05 and five. "
+        f"within two error bars, and {sum(map(_is_exception, rows))} are off by 0.05 and five. "
         f"The worst mean is off by {spreads[0]}, and spread by {spreads[1]}."
     )
     return text + (

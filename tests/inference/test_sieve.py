@@ -17,7 +17,7 @@ LOG_Z = SHELLS.log_z
 
 @pytest.fixture(autouse=True)
 def without_flows(monkeypatch):
-    monkeypatch.setattr("defer._inference.steps.bend.has_work", lambda _: False)
+    monkeypatch.setattr("defer._inference.steps.bend.has_work", lambda *_: False)
 
 
 def fit_shell():

@@ -311,7 +311,7 @@ def test_a_failing_prior_transform_loses_nothing(path):
         return lenient(infer)(peak, transform, n_dim=2, max_evals=800, **options)
 
     with pytest.raises(ZeroDivisionError):
-        fit(Counted(np.sqrt, 750, throw(ZeroDivisionError())), checkpoint=path)
+        fit(Counted(np.sqrt, 900, throw(ZeroDivisionError())), checkpoint=path)
     assert defer.load(path).n_evals > 300
     assert bits(fit(np.sqrt, checkpoint=path)) == bits(fit(np.sqrt))
 

@@ -81,7 +81,9 @@ def missed_modes(context: Context) -> Mixture | None:
         return None
     seeds = Seeds(modes.sites.take(is_new), Warp(context.is_unbounded))
     seeds = seeds.turned(fitted.parts[0].warp.turns)
-    missed = seeds.missed_by(fitted.log_density, 1, note.log_z)
+    # A fit that wastes most of its draws is lower than the posterior all along a ridge.
+    slack = -math.log(max(note.efficiency, 0.1))
+    missed = seeds.missed_by(lambda points: fitted.log_density(points) + slack, 1, note.log_z)
     return missed if missed.weights.sum() > LEAST_MISSED_SHARE else None
 
 

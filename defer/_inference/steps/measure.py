@@ -104,7 +104,9 @@ def begin_series(context: Context) -> None:
         log_weights, masses = log_weights[heaviest], masses[rows[heaviest]]
         error = effective_size(pool.log_weights()) ** -0.5
         report = context.recall(Report) or Report()
-        context.keep(replace(report, rough_log_z=pool.log_z, rough_error=error))
+        # Whichever of the rough estimates is surer of more mass stands.
+        if not report.rough_log_z - 4 * report.rough_error > pool.log_z - 4 * error:
+            context.keep(replace(report, rough_log_z=pool.log_z, rough_error=error))
     context.keep(Regression.empty(len(proposal.shares)))
     seed = int(context.rng.integers(2**62))
     context.keep(
