@@ -138,6 +138,7 @@ def _redraw(search: Search, note: Axes) -> Asking[Axes]:
         rough = replace(rough, varied=np.append(rough.varied, other))
         scores, values = yield from rough.siblings(search.atlas.scores[other], probe)
         yield from search.start_strange(scores, values, other, N_CLIMBS // 2)
-    rough, scores, values = yield from rough.redrawn(centre, n_climbs, probe)
-    yield from search.start_strange(scores, values, mode, n_climbs)
+    if probe.n_left:
+        rough, scores, values = yield from rough.redrawn(centre, n_climbs, probe)
+        yield from search.start_strange(scores, values, mode, n_climbs)
     return replace(note, rough=(*note.rough[:index], rough, *note.rough[index + 1 :]))

@@ -1,5 +1,7 @@
 """Sweeps find the modes of separable problems, and redrawing finds peaks with no slopes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -81,3 +83,19 @@ def test_a_second_signal_is_found_on_top_of_the_first():
     assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
     blocks = {rough.axis: rough.block for rough in context.recall(axes.Axes).rough}
     assert np.flatnonzero(blocks[1]).tolist() == [1, 2]
+
+
+def test_any_allowance_is_kept_on_a_rough_axis():
+    def log_density(u):
+        return np.cos(90 * u[:, 0] + 6 * u[:, 1])
+
+    context = searched(log_density, 2, 1, 250)
+    take_turns(climb, context, log_density, 10_000)
+    assert axes.has_rough_axis(context)
+    notes = dict(context.notes)
+    notes["Axes"] = replace(notes["Axes"], n_fruitless=axes.MAX_FRUITLESS)
+    for n_allowed in [1, 2, 5, 95, 96, 97, 110]:
+        context.notes.update(notes)
+        n_rows = context.ledger.n_rows
+        play(axes.turn(context, n_allowed), context, log_density)
+        assert context.ledger.n_rows - n_rows <= n_allowed
