@@ -13,6 +13,7 @@ import numpy as np
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..goal import LEAST_DRAWS, Standing
+from ..lasting import Report
 from ..ledger import Batch, Kind, Rows
 from ..proposals.fitted import Fitted
 from ..proposals.flow import Flow
@@ -78,6 +79,8 @@ def has_work(context: Context, is_owed: bool = False) -> bool:
         return note.is_travelling or len(note.levels) < PATIENCE
     if has_gaps and anneal.POOR_EFFICIENCY <= fitted.efficiency < GOOD:
         return True
+    if is_rising(note.levels, 2, 2 * LEAST_RISE) and len(note.levels) > 4:
+        return True  # it is still finding mass, however even its weights seem
     efficiency = note.efficiencies[-2:].min(initial=fitted.efficiency)
     patience = PATIENCE if efficiency < POOR else PATIENCE // 2
     return efficiency < (FINE if is_owed else GOOD) and is_rising(note.levels, patience, LEAST_RISE)
@@ -106,6 +109,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
     if rows.values.max(initial=-math.inf) > -math.inf:
         model = replace(improved(note.model, rows, plan, rng), efficiency=efficiency)
         if is_better(model, fitted, rows):
+            if model.group is None and fitted.group is not None:
+                context.keep(replace(context.recall(Report) or Report(), has_too_many_copies=False))
             context.keep(fitted := model)
             if (fitting := context.recall(Fitting)) and level > fitting.log_z:
                 context.keep(replace(fitting, log_z=level))  # new modes are weighed against it
@@ -130,7 +135,9 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
 
 
 def round_size(note: Bending) -> int:
-    growth = GROWTH ** min(len(note.levels), 30)
+    """A tail is followed only a little further in each round, so rounds stay small while they gain."""
+    gains = np.diff(np.maximum.accumulate(note.levels))
+    growth = GROWTH ** min(int(np.sum(~(gains > LEAST_RISE))), 30)
     per_dim = TRAVEL_ROUND if note.is_travelling else FIRST_ROUND * growth
     n_dim = note.model.parts[0].n_dim
     size = per_dim * (max(n_dim, 12) if note.is_travelling else n_dim + 10)
