@@ -70,7 +70,8 @@ def offers(context: Context, goal: Goal) -> Offers:
             yield from searches(context, n_owed, plan)
         if modes is not None and len(modes.sites):
             n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
-            if fit.has_work(context) or (fit.has_disappointed(context) and n_left > 0.2 * plan):
+            may_refit = n_left > 0.2 * plan and not bend.should_take_over(context, n_fitting)
+            if fit.has_work(context) or (fit.has_disappointed(context) and may_refit):
                 yield fit, n_fitting
             elif (
                 ledger.spent_by("fit") < n_fitting / 2

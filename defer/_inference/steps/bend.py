@@ -62,6 +62,12 @@ def has_begun(context: Context) -> bool:
     return context.recall(Bending) is not None
 
 
+def should_take_over(context: Context, n_fitting: float) -> bool:
+    """Normals that are far out after a full fit will do no better after another."""
+    fitted, is_fully_fitted = context.recall(Fitted), context.ledger.spent_by("fit") > n_fitting / 2
+    return fitted is not None and fitted.efficiency < LOST and is_fully_fitted and has_work(context)
+
+
 def has_work(context: Context, is_owed: bool = False) -> bool:
     """While evaluations are owed to this step, it asks more of its flows."""
     fitted, note, standing = (
@@ -107,7 +113,10 @@ def turn(context: Context, n_allowed: int) -> Turn:
         context, (min(len(levels), TRAVEL_MEMORY) if plan.is_stiff else MEMORY) * size
     )
     if rows.values.max(initial=-math.inf) > -math.inf:
-        model = replace(improved(note.model, rows, plan, rng), efficiency=efficiency)
+        # One heavy draw sinks a round's efficiency, and its gap has now been trained on.
+        model = replace(
+            improved(note.model, rows, plan, rng), efficiency=float(efficiencies[-2:].max())
+        )
         if is_better(model, fitted, rows):
             if model.group is None and fitted.group is not None:
                 context.keep(replace(context.recall(Report) or Report(), has_too_many_copies=False))
@@ -135,7 +144,7 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
 
 
 def round_size(note: Bending) -> int:
-    """A tail is followed only a little further in each round, so rounds stay small while they gain."""
+    """A tail is followed a little further each round, so rounds stay small while they gain."""
     gains = np.diff(np.maximum.accumulate(note.levels))
     growth = GROWTH ** min(int(np.sum(~(gains > LEAST_RISE))), 30)
     per_dim = TRAVEL_ROUND if note.is_travelling else FIRST_ROUND * growth
