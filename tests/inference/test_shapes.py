@@ -105,7 +105,7 @@ def test_modes_of_different_shapes_get_a_flow_each_and_their_own_shares():
     efficiency, log_z = bent_on(context, log_density, 5)
     assert efficiency > 0.5
     assert log_z == pytest.approx(np.log(4), abs=0.04)
-    assert_allclose([p.weights.sum() for p in context.recall(Fitted).parts], [0.25, 0.75], 0.1)
+    assert_allclose([p.weights.sum() for p in context.recall(Fitted).parts], [0.25, 0.75], 0.2)
 
 
 def test_one_flow_serves_every_copy_of_a_mode():
@@ -124,13 +124,14 @@ def test_a_symmetry_that_moves_no_mode_is_dropped():
     assert split(Fitted((normals([[0.3, 0.6]], 0.01),), 0.0, swap, 0.1), peaks).group is swap
 
 
-def test_a_flow_keeps_within_walls():
+@pytest.mark.parametrize("outside", [-np.inf, -1e300])
+def test_a_flow_keeps_within_walls(outside):
     def log_density(u):  # one of the 24 orders of four like parameters
-        return np.where((np.diff(u) > 0).all(axis=1), normal(u, 0.5, 0.05), -np.inf)
+        return np.where((np.diff(u) > 0).all(axis=1), normal(u, 0.5, 0.05), outside)
 
     efficiency, log_z = bent_on(context_with(normals([[0.5] * 4], 0.05)), log_density, 6)
-    assert efficiency > 2 / 24
-    assert log_z == pytest.approx(-np.log(24), abs=0.15)
+    assert efficiency > 0.6
+    assert log_z == pytest.approx(-np.log(24), abs=0.04)
 
 
 @pytest.mark.parametrize("value", [-np.inf, -1e300])

@@ -32,6 +32,9 @@ DAMPING, SPLINE_DAMPING = 0.03, 0.01
 RESIDUAL_BOUNDS = -1, 3
 # A point further out than this pulls no harder than one that is here.
 FAR_LATENT = 4
+# Where p is so much lower than q, it can never be matched. Once q is this rare there it does no
+# harm, and pushing on would cut into the mass inside the wall.
+WALL, RARE_LATENT = 1e7, 2.5
 # A steeper spline would cut a tail off at the last point seen, and hide what lies beyond.
 LOG_SLOPE_BOUNDS = -4, 2
 
@@ -187,8 +190,8 @@ def take_step(
         inputs.append(traces[-1].images)
     squares = np.square(latent := inputs.pop())
     residuals = values + (0.5 * squares.sum(axis=0) - sum(trace.log_slopes for trace in traces))
-    pulls, spread = pulls_of(residuals, anchors)
-    trust = np.minimum(FAR_LATENT**2 / squares.max(axis=0), 1)
+    pulls, spread = pulls_of(residuals, anchors, furthest := squares.max(axis=0))
+    trust = np.minimum(FAR_LATENT**2 / furthest, 1)
     pulls32, scores, steps = (pulls * trust).astype(np.float32), -latent, []
     for learner, own, trace in reversed(list(zip(learners, inputs, traces, strict=True))):
         scores, gradients = learner.pull_back(
@@ -201,14 +204,16 @@ def take_step(
             learner.move(own_steps, length * math.sqrt(min(spread, 2)) / norm)
 
 
-def pulls_of(residuals: Floats, anchors: Floats) -> tuple[Floats, float]:
+def pulls_of(residuals: Floats, anchors: Floats, furthest: Reals) -> tuple[Floats, float]:
     """How much each point wants log q to rise, and the spread of the residuals."""
-    finite = np.sort(residuals[np.isfinite(residuals)])
+    finite = np.sort(residuals[np.abs(residuals) < WALL])
     if not len(finite):
         return np.zeros(len(residuals)), 0.0
     low, middle, high = finite[len(finite) * np.arange(1, 4) // 4]
     scale = max((high - low) / 1.35, 1)  # a normal's quartiles are 1.35 apart
     pulls = np.fmin(np.fmax((residuals - middle) / scale, RESIDUAL_BOUNDS[0]), RESIDUAL_BOUNDS[1])
+    is_walled = ~(residuals > middle - WALL)
+    pulls[is_walled] *= np.exp(np.fmin(RARE_LATENT**2 - furthest[is_walled], 0) / 2)
     pulls -= pulls.mean()
     size = math.sqrt(pulls @ pulls / len(pulls))
     return (pulls + (size + LEAST_ANCHOR) * anchors) / len(pulls), float(size * scale)
