@@ -269,8 +269,8 @@ def _kept_inside(chart: Chart, scores: Floats, directions: Floats, newton: Float
 
 def _turned_to(frames: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """Reflect each frame so that its first direction lies along the step; and the step's length."""
-    lengths = -np.copysign(np.linalg.norm(steps, axis=1), steps[:, 0])
-    normals = steps.copy()
+    normals = np.where(np.abs(steps) < 1 / HUGE, 0, steps)  # their squares would underflow
+    lengths = -np.copysign(np.linalg.norm(normals, axis=1), normals[:, 0])
     normals[:, 0] -= lengths
     normals /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None]
     return frames - 2 * (frames @ normals[:, :, None]) * normals[:, None], lengths

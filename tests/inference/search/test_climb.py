@@ -95,6 +95,12 @@ def test_a_large_offset_changes_nothing():
     assert log_masses(modes.sites) + 1e12 == pytest.approx([0], abs=0.3)
 
 
+def test_a_likelihood_lost_in_its_offset_still_ends_in_a_mode():
+    modes, _ = climbed(lambda u: np.full(len(u), -1e200), 5)
+    assert np.isfinite(modes.sites.scales).all()
+    assert len(modes.sites) == 1
+
+
 def test_an_unbounded_axis_is_climbed_far_into_its_tail():
     modes, _ = climbed(lambda u: bell(special.ndtri(u), -6, 0.1), 2, unbounded=[0, 1])
     assert log_masses(modes.sites) == pytest.approx([2 * stats.norm.logpdf(6, 0, 1.005)], abs=0.05)
