@@ -16,7 +16,7 @@ import defer
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 # The extra that these examples need is too large to install for every test run.
-HEAVY_IMPORTS = {"gravitational_waves.py": "lalsimulation"}
+HEAVY_IMPORTS = {"cosmology.py": "cobaya", "gravitational_waves.py": "lalsimulation"}
 
 
 def python_blocks(page):

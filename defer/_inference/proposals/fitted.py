@@ -54,13 +54,11 @@ class Fitted(Stored):
 
     def log_density(self, points: Points) -> Floats:
         """Relative to the prior, and averaged over the group."""
-        return self._blend.log_density(points)
+        return self._blend(0.0).log_density(points)
 
     def log_tails(self, points: Points) -> Floats:
-        """With Student's t in place of every normal, and no regard to the group."""
-        terms = [part.log_densities(points)[1] for part in self.parts]
-        terms.append(np.full(len(points), math.log(max(self.prior_weight, 1e-12))))
-        return np.asarray(np.logaddexp.reduce(terms))
+        """With Student's t in place of every normal."""
+        return self._blend(1.0).log_density(points)
 
     def proposal(self, pool: Pool) -> Proposal:
         """To measure with: the fit and its safeguards, in shares that suit the pool's draws."""
@@ -79,8 +77,7 @@ class Fitted(Stored):
             Proposal(safe.mixtures, safe.shares, self.group), 0.25 + 0.6 * caution, pool
         )
 
-    @cached_property
-    def _blend(self) -> Proposal:
-        terms = [(part.flattened(1), float(part.weights.sum()), 0.0) for part in self.parts]
-        plain = proposal_of(max(self.prior_weight, 1e-300), *terms)
+    def _blend(self, tails: float) -> Proposal:
+        terms = [(part.flattened(1), float(part.weights.sum()), tails) for part in self.parts]
+        plain = proposal_of(max(self.prior_weight, 1e-12 if tails else 1e-300), *terms)
         return Proposal(plain.mixtures, plain.shares, self.group)
