@@ -1,7 +1,6 @@
 """Whether `infer` finds small basins and periods, and whether `smallest_basin` is honest.
 
-It takes about 25 minutes of one core, and three hours more with `--eprv3`. It can be stopped and
-started again.
+With `--eprv3` it takes hours. It can be stopped and started again.
 """
 
 import argparse
@@ -152,6 +151,19 @@ def _basins(rows: Sequence[Row]) -> str:
     return markdown([*header, *COSTS, "Result"], lines)
 
 
+def _summary(modes: Sequence[Row]) -> str:
+    def found(rows: Sequence[Row]) -> str:
+        return _count([mode["mass"] > mode["share"] / 2 for mode in rows])
+
+    wide = [mode for mode in modes if mode["basin"] >= BASIN_BY_BUDGET / mode["budget"]]
+    vouched = [mode for mode in modes if mode["basin"] >= mode["smallest_basin"]]
+    return (
+        f"In {len(modes) // len(SHARES)} runs on four unequal modes in 6 to 10 dimensions, normal, "
+        f"heavy-tailed or skewed, it found {found(wide)} modes with a basin above "
+        f"{BASIN_BY_BUDGET} / `max_evals`, and {found(vouched)} above `smallest_basin`."
+    )
+
+
 def _periods(rows: Sequence[Row]) -> str:
     """Where there is no answer, runs are held against their median, and that against any bound."""
     lines = []
@@ -188,6 +200,7 @@ def main(
     basins, periods = (store.rows(a) + store.rows(b) for a, b in (PARTS[:2], PARTS[2:]))
     tables = {
         "search_basins": basins and _basins(basins),
+        "search_summary": basins and _summary(basins),
         "search_periods": periods and _periods(periods),
     }
     publish({name: table for name, table in tables.items() if table}, quick)

@@ -1,6 +1,7 @@
 """The method: which step runs next, and with how much of the budget."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from .goal import LEAST_DRAWS, Goal, Standing
 from .lasting import Report
@@ -34,76 +35,107 @@ LEAST_FIT_EVALS = 10 * N_SEQUENCES
 Offers = Iterator[tuple[Step, float]]
 
 
+class Budget(NamedTuple):
+    goal: Goal
+    plan: int  # that the shares refer to
+    n_left: int
+    spent: Callable[..., int]  # by these steps
+
+    def owed(self, share: float, *steps: str) -> float:
+        return min(share * self.plan - self.spent(*steps), self.n_left / 3)
+
+
 def offers(context: Context, goal: Goal) -> Offers:
     """Steps with the evaluations that each may have, most urgent first. None ends the run."""
     ledger, standing = context.ledger, context.recall(Standing)
-    n_left, plan = goal.max_evals - ledger.n_evals, goal.plan(ledger.n_evals, context.n_dim)
-    has_fit, modes = context.recall(Fitted) is not None, context.recall(Modes)
-
-    def owed(share: float, *steps: str) -> float:
-        return min(share * plan - ledger.spent_by(*steps), n_left / 3)
+    plan = goal.plan(ledger.n_evals, context.n_dim)
+    budget = Budget(goal, plan, goal.max_evals - ledger.n_evals, ledger.spent_by)
+    has_fit = context.recall(Fitted) is not None
 
     if anneal.is_under_way(context):
-        yield anneal, max(n_left, 1)
-    if standing is not None and n_left < N_SEQUENCES:
+        yield anneal, max(budget.n_left, 1)
+    if standing is not None and budget.n_left < N_SEQUENCES:
         return
     if goal.is_met(standing) and not (has_fit and fit.has_work(context)):
-        if not (context.recall(Report) or Report()).is_still_finding or n_left < 0.2 * plan:
-            return
-        yield from searches(context, n_left / 3, plan)
+        if (context.recall(Report) or Report()).is_still_finding and budget.n_left > 0.2 * plan:
+            yield from searching(context, budget, budget.n_left / 3)
         return
-    if n_left >= LEAST_FIT_EVALS:
-        if explore.has_work(context):
-            yield (
-                explore,
-                owed(min(EXPLORE_SHARE, EXPLORE_PER_DIM * context.n_dim / plan), "explore"),
-            )
-        if gather.has_work(context):
-            yield gather, n_left / 3
-        if climb.has_work(context):
-            n = min(owed(climb_share(context, plan), "climb"), max(CLIMB_SHARE * plan, 1000))
-            yield climb, n if n > 4 * (context.n_dim + 4) else 0
-        if tails.has_work(context):
-            yield tails, n_left / 10
-        share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
-        if (n_owed := owed(share, "basins", "axes")) > 0.05 * plan or not has_fit:
-            yield from searches(context, n_owed, plan)
-        if modes is not None and len(modes.sites):
-            n_fitting = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
-            may_refit = n_left > 0.2 * plan and not bend.should_take_over(context, n_fitting)
-            if fit.has_work(context) or (fit.has_disappointed(context) and may_refit):
-                yield fit, n_fitting
-            elif (
-                ledger.spent_by("fit") < n_fitting / 2
-                and is_far_from(goal, standing)
-                and not bend.has_begun(context)
-            ):
-                yield fit, n_fitting  # the budget has grown, or `tol` asks for more digits
-        if has_fit and mirror.has_work(context):
-            yield mirror, n_left / 3
-
-        n_bending = min(BEND_SHARE * plan - ledger.spent_by("bend"), n_left - RESERVE_SHARE * plan)
-        if (
-            n_bending > max(0.01 * plan, LEAST_FIT_EVALS)
-            and bend.has_work(context, owed(LEAST_BEND_SHARE, "bend") > 0)
-            and not measure.may_gain_by_sifting(context)
-        ):
-            yield bend, min(n_bending, (n_bending + ledger.spent_by("bend")) / LEAST_BEND_ROUNDS)
-
+    if budget.n_left >= LEAST_FIT_EVALS:
+        yield from finding(context, budget)
+        yield from fitting(context, budget)
     if has_fit:
-        n_spare = n_left - max(
-            MEASURE_SHARE * plan - ledger.spent_by("measure"), RESERVE_SHARE * plan
-        )
-        if not goal.can_end_early and ENOUGH.is_met(standing) and measure.n_drawn(context):
-            yield from searches(context, n_spare, plan)
-        if anneal.has_work(context, n_left):
-            yield anneal, min(n_left, plan)
-        yield measure, n_to_measure(context, goal if goal.can_end_early else ENOUGH, n_left, plan)
+        yield from measuring(context, budget)
+    elif budget.n_left < LEAST_FIT_EVALS and explore.has_work(context):
+        yield explore, budget.n_left
+    if not has_fit:  # there is no mass yet, or too little left to fit with
+        yield basins, min(budget.n_left, max(ledger.n_evals / 2, 1000))
+
+
+def finding(context: Context, budget: Budget) -> Offers:
+    if explore.has_work(context):
+        share = min(EXPLORE_SHARE, EXPLORE_PER_DIM * context.n_dim / budget.plan)
+        yield explore, budget.owed(share, "explore")
+    if gather.has_work(context):
+        yield gather, budget.n_left / 3
+    if climb.has_work(context):
+        n = budget.owed(climb_share(context, budget.plan), "climb")
+        if n > 4 * (context.n_dim + 4):
+            yield climb, min(n, max(CLIMB_SHARE * budget.plan, 1000))
+    if tails.has_work(context):
+        yield tails, budget.n_left / 10
+    share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
+    n = budget.owed(share, "basins", "axes")
+    if n > 0.05 * budget.plan or context.recall(Fitted) is None:
+        yield from searching(context, budget, n)
+
+
+def searching(context: Context, budget: Budget, n_allowed: float) -> Offers:
+    if n_allowed < LEAST_FIT_EVALS:
         return
-    # There is no mass yet, or too little left to fit with.
-    if explore.has_work(context) and n_left < LEAST_FIT_EVALS:
-        yield explore, n_left
-    yield basins, min(n_left, max(ledger.n_evals / 2, 1000))
+    n_turn = min(n_allowed, max(min(0.1 * budget.plan, MAX_SEARCH_TURN), 4 * context.batch_size))
+    spent, is_rough = budget.spent, axes.has_rough_axis(context)
+    if axes.has_work(context) and spent("axes") <= spent("basins") * AXES_PER_BASINS**is_rough:
+        yield axes, n_turn
+    yield basins, max(n_turn / 2, LEAST_FIT_EVALS) if is_rough else n_turn
+
+
+def fitting(context: Context, budget: Budget) -> Offers:
+    goal, plan, n_left, spent = budget
+    if (modes := context.recall(Modes)) is None or not len(modes.sites):
+        return
+    n = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
+    may_refit = n_left > 0.2 * plan and not bend.should_take_over(context, n)
+    if fit.has_work(context) or (fit.has_disappointed(context) and may_refit):
+        yield fit, n
+    elif (
+        spent("fit") < n / 2
+        and is_far_from(goal, context.recall(Standing))
+        and not bend.has_begun(context)
+    ):
+        yield fit, n  # the budget has grown, or `tol` asks for more digits
+    if mirror.has_work(context):
+        yield mirror, n_left / 3
+    n = min(BEND_SHARE * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
+    is_wanted = bend.has_work(context, budget.owed(LEAST_BEND_SHARE, "bend") > 0)
+    if (
+        is_wanted
+        and n > max(0.01 * plan, LEAST_FIT_EVALS)
+        and not measure.may_gain_by_sifting(context)
+    ):
+        yield bend, min(n, (n + spent("bend")) / LEAST_BEND_ROUNDS)
+    if mirror.has_unused_symmetry(context):
+        yield mirror, n_left / 3
+
+
+def measuring(context: Context, budget: Budget) -> Offers:
+    goal, plan, n_left, spent = budget
+    is_precise = ENOUGH.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
+    if is_precise and not goal.can_end_early:
+        n_kept = max(MEASURE_SHARE * plan - spent("measure"), RESERVE_SHARE * plan)
+        yield from searching(context, budget, n_left - n_kept)
+    if anneal.has_work(context, n_left):
+        yield anneal, min(n_left, plan)
+    yield measure, n_to_measure(context, goal if goal.can_end_early else ENOUGH, n_left, plan)
 
 
 def is_far_from(goal: Goal, standing: Standing | None) -> bool:
@@ -120,16 +152,6 @@ def climb_share(context: Context, plan: int) -> float:
     share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
     # Draws that surprised the fit must not wait because the partition's peaks took it all.
     return share if context.recall(Fitted) is None else share + 1.5 * CLIMB_SHARE
-
-
-def searches(context: Context, n_allowed: float, plan: int) -> Offers:
-    if n_allowed < LEAST_FIT_EVALS:
-        return
-    n_turn = min(n_allowed, max(min(0.1 * plan, MAX_SEARCH_TURN), 4 * context.batch_size))
-    spent, is_rough = context.ledger.spent_by, axes.has_rough_axis(context)
-    if axes.has_work(context) and spent("axes") <= spent("basins") * AXES_PER_BASINS**is_rough:
-        yield axes, n_turn
-    yield basins, max(n_turn / 2, LEAST_FIT_EVALS) if is_rough else n_turn
 
 
 def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:

@@ -33,7 +33,9 @@ def search_remark(data: RunData, report: Report) -> str:
             "been found 19 times in 20; a smaller one may have been missed."
         )
     else:
-        remark = "The search was too short to rule out other modes."
+        remark = (
+            "The search cannot rule out other modes: it was too short, or the slopes too rough."
+        )
     goal = data.goal
     if goal.can_end_early and data.has_ended and data.n_evals < 0.99 * goal.max_evals:
         option = "tol" if goal.tol else "n_eff"
