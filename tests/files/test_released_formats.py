@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import defer
 from recording import Recorded, assert_no_repeats, evaluated_in
@@ -36,7 +36,7 @@ def ring(points):
     return -0.5 * ((np.hypot(*points.T) - 1) / 0.02) ** 2
 
 
-@pytest.mark.parametrize("folder", [FILES, SECOND_FILES], ids=["1", "2"])
+@pytest.mark.parametrize("folder", [FILES, SECOND_FILES, THIRD_FILES], ids=["1", "2", "3"])
 def test_an_approximation(folder):
     approx = defer.load(folder / "approximation.defer")
     assert (approx.names, approx.n_evals, approx.n_cells) == (("x", "y"), 301, 301)
@@ -88,6 +88,8 @@ CHECKPOINTS = {
         f"version_2/inference_{stage}": PAIR
         for stage in ("explore", "climb", "adapt", "measure", "again")
     },
+    **{f"version_3/journal_{stage}": PAIR for stage in ("explore", "measure")},
+    "version_3/journal_box": (banana, BOUNDS, 1 / (13 * 44)),
     "version_2/inference_patches": (bell, [(-6, 7)], np.sqrt(2 * np.pi) / 13),
     "version_2/inference_symmetries": (mirrored, [(-2, 2)] * 4, (np.pi / 50) ** 2 / 4**4),
     "version_2/inference_surrogate": (ring, [(-2, 3), (-2, 4)], 0.02 * (2 * np.pi) ** 1.5 / 30),
@@ -100,7 +102,7 @@ def test_a_checkpoint_goes_on_with_all_that_it_holds(name, n_more, tmp_path):
     log_likelihood, prior, z = CHECKPOINTS[name]
     path = shutil.copy(FILES.parent / f"{name}.defer", tmp_path)
     so_far, held = defer.load(path), evaluated_in(defer.load(path, prior=prior))
-    # Only the climbs' evaluations were not kept, and those of the patches that were halved.
+    # Before version 3, the evaluations of climbs and of halved patches were not kept.
     assert 0.4 * so_far.n_evals < len(held) <= so_far.n_evals
 
     function, budget = Recorded(log_likelihood), so_far.n_evals + n_more
@@ -115,3 +117,37 @@ def test_a_checkpoint_goes_on_with_all_that_it_holds(name, n_more, tmp_path):
     if so_far.log_z_err < 0.02:  # its measuring draws still count
         assert np.isin(so_far.log_likelihood, posterior.log_likelihood).all()
     assert defer.load(path).log_z == posterior.log_z
+
+
+def counted_turn(points):
+    """Of an angle and a count, with a blob."""
+    angle, count = points.T
+    return 8 * np.cos(angle) + count * np.log(0.5), angle + count
+
+
+TURN_PRIOR = {"angle": (0, 2 * np.pi), "count": stats.poisson(3)}
+TURN_LOG_Z = np.log(special.i0(8)) - 1.5
+
+
+def test_a_posterior_with_every_optional_part():
+    posterior = defer.load(THIRD_FILES / "posterior.defer")
+    assert (posterior.names, posterior.reliable) == (("angle", "count"), True)
+    assert posterior.log_z == pytest.approx(TURN_LOG_Z, abs=4 * posterior.log_z_err)
+    values, blobs = counted_turn(posterior.points)
+    assert_allclose(posterior.log_likelihood, values)
+    assert_allclose(posterior.blobs, blobs)
+    assert np.cos(posterior.mean()[0]) > 0.99  # the mean on the circle
+    assert posterior.mean()[1] == pytest.approx(1.5, abs=0.1)
+    assert 0 < posterior.smallest_basin <= 1
+    mode_log_zs = [mode.log_z for mode in posterior.by_mode()]
+    assert special.logsumexp(mode_log_zs) == pytest.approx(posterior.log_z)
+
+
+def test_a_run_with_blobs_between_ask_and_tell():
+    run = defer.load(THIRD_FILES / "asked.defer", prior=TURN_PRIOR)
+    assert run.n_evals == 500
+    values, blobs = counted_turn(run.ask())
+    run.tell(values, blobs=blobs)
+    posterior = run.run(counted_turn, max_evals=5000, vectorized=True)
+    assert posterior.log_z == pytest.approx(TURN_LOG_Z, abs=4 * posterior.log_z_err)
+    assert_allclose(posterior.blobs, posterior.points.sum(axis=1))
