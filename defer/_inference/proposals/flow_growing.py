@@ -62,12 +62,10 @@ def split(fit: Fitted, peaks: Points) -> Fitted:
 
 def without_copies(part: Mixture, group: Symmetries | None) -> Mixture:
     """With each component moved to its copy that lies nearest to the heavier ones."""
-    if (
-        group is None
-        or part.warp.turns is not None
-        or np.ptp(1 * part.warp.is_open[group % part.n_dim], axis=0).any()
-    ):
+    if group is None or part.warp.turns is not None:
         return part
+    if (part.warp.is_open[group % part.n_dim] != part.warp.is_open).any():
+        return part  # its copies are no normals in these coordinates
     kept = part.take(np.argsort(-part.weights, kind="stable")[:1])
     for component in np.argsort(-part.weights, kind="stable")[1:]:
         mean, scale = part.means[component], part.scales[component]

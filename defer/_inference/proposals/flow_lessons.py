@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
 from ..ledger import Rows
-from ..weights import clipped, effective_size, log_sum, normalised
+from ..weights import clipped, log_sum, normalised
 from .fitted import Fitted
 from .flow import Flow
 from .flow_training import Lesson
@@ -19,8 +19,6 @@ from .symmetry import images
 
 # Weights are capped so that they are spread over this share of the draws at least.
 SPREAD_SHARE = 0.3
-# Once the weights are fair, a draw in a gap may count this many times more, so that the gap closes.
-GAP_WEIGHT = 10
 # Below 1, the values in the tails count for more than their mass.
 TAIL_POWER = 0.3
 # Student's t says which part is nearest where all normals vanish.
@@ -28,6 +26,7 @@ LOG_TAIL_SHARE = math.log(1e-3)
 # A lighter background is only a safeguard, and must not be left to explain what the parts miss.
 LEAST_BACKGROUND = 0.02
 HELD_OUT_PERIOD = 8
+# The parts and copies that may share a draw, and the log density that stands for none.
 N_RIVALS, LEAST_TERM = 3, -1e4
 
 
@@ -143,16 +142,13 @@ class Portion:
             Rows(*(each[..., chosen] for each in rows)) for chosen in (~is_held, is_held)
         )
         self.points, self._held_points = Points(self._kept.scores), Points(self._held.scores)
-        log_weights, n_least = (
-            self._kept.values - self._kept.log_proposals,
-            3 * len(rows.scores) + 10,
-        )
+        log_weights = self._kept.values - self._kept.log_proposals
+        n_least = 3 * len(rows.scores) + 10  # for a covariance
         self.can_teach = size > 2 * n_least and np.isfinite(log_weights).sum() > n_least
         n_near = int(np.sum(log_weights > log_weights.max(initial=-math.inf) - n_least))
         self._size = max(min(SPREAD_SHARE * size, n_near), n_least)
         # They fall between the proposal and the posterior, and are not ruled by a few draws.
-        is_fair = self.can_teach and effective_size(clipped(log_weights, 10)) > 0.3 * self._size
-        self.masses = capped(log_weights, self._size / GAP_WEIGHT**is_fair)
+        self.masses = capped(log_weights, self._size)
 
     def lesson(self, warp: Warp) -> Lesson:
         """For the warp's flow. Values matter wherever either it or the posterior has mass."""

@@ -81,11 +81,8 @@ def has_work(context: Context, n_left: int) -> bool:
 
 def turn(context: Context, n_allowed: int) -> Turn:
     """A pass may take several turns, and all that the first of them is allowed."""
-    fitted, note, n_before = (
-        context.recall(Fitted),
-        context.recall(Annealing),
-        context.ledger.n_rows,
-    )
+    fitted, note = context.recall(Fitted), context.recall(Annealing)
+    n_before = context.ledger.n_rows
     assert fitted is not None
     if note is None or (note.chains is None and note.fingerprint != fitted.fingerprint):
         note = Annealing(fitted.fingerprint, n_before, LEAST_MOVES)

@@ -49,7 +49,7 @@ class Bending(Stored):
     model: Fitted  # in training, and perhaps still worse than the run's fit
     fingerprint: int  # of the run's fit, as this step left it
     is_travelling: bool
-    # On each round's fresh draws, since travelling began or ended.
+    # On each round's fresh draws, since travelling began or ended. A level is a log affinity.
     levels: Floats
     efficiencies: Floats
 
@@ -70,14 +70,10 @@ def should_take_over(context: Context, n_fitting: float) -> bool:
 
 def has_work(context: Context, is_owed: bool = False) -> bool:
     """While evaluations are owed to this step, it asks more of its flows."""
-    fitted, note, standing = (
-        context.recall(Fitted),
-        context.recall(Bending),
-        context.recall(Standing),
-    )
+    fitted, note = context.recall(Fitted), context.recall(Bending)
     if fitted is None:
         return False
-    is_unsound = standing is not None and not standing.is_sound
+    is_unsound = (standing := context.recall(Standing)) is not None and not standing.is_sound
     has_gaps = is_unsound and measure.n_drawn(context) >= LEAST_DRAWS
     if note is None or note.fingerprint != fitted.fingerprint:
         return fitted.efficiency < (GOOD if has_gaps else POOR)
@@ -109,9 +105,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
     if note.is_travelling and has_arrived(levels, context.n_dim):
         note = replace(note, is_travelling=False, levels=levels[:0], efficiencies=levels[:0])
     context.keep(note)  # a round that fails to train must still count
-    rows = recent_rows(
-        context, (min(len(levels), TRAVEL_MEMORY) if plan.is_stiff else MEMORY) * size
-    )
+    memory = min(len(levels), TRAVEL_MEMORY) if plan.is_stiff else MEMORY
+    rows = recent_rows(context, memory * size)
     if rows.values.max(initial=-math.inf) > -math.inf:
         # One heavy draw sinks a round's efficiency, and its gap has now been trained on.
         model = replace(
