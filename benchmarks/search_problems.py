@@ -28,6 +28,15 @@ EPRV3_LOG_Z = {
     1: (-445.950, -386.079, -376.145, -369.594, -378.937, -392.548),
     2: (-398.80, np.nan, -366.72, -374.51, -378.50, -388.30),
 }
+# By set, the challenge's narrow range for each planet's period, in days.
+NARROW_PERIODS = (
+    ((39.8107, 44.6684), (11.4815, 12.8825), (10.0, 10.7152)),
+    ((15.4882, 16.2181), (14.7911, 17.0608), (158.489, 251.189)),
+    ((81.2831, 107.152), (38.0189, 42.658), (16.5959, 17.5792)),
+    ((138.038, 204.174), (15.1356, 16.5959), (398.107, 1000.0)),
+    ((29.5121, 32.3594), (10.7152, 11.4815), (18.197, 19.9526)),
+    ((79.4328, 141.254), (31.6228, 50.1187), (316.228, 398.107)),
+)
 
 
 def _normal(x: Array) -> Array:
@@ -127,9 +136,10 @@ def transit_search() -> Problem:
     )
 
 
-def eprv3(folder: str | Path, index: int, n_planets: int) -> Problem:
-    """A set of the EPRV3 Evidence Challenge (Nelson et al. 2020), with periods of 1.25 to 1e4 days.
+def eprv3(folder: str | Path, index: int, n_planets: int, *, narrow: bool = False) -> Problem:
+    """A set of the EPRV3 Evidence Challenge (Nelson et al. 2020), whose periods are not ordered.
 
+    They are from 1.25 to 1e4 days, unless `narrow`.
     `folder` holds `eprv3_rvs_0001.csv` and so on: a header, then time, velocity and its error.
     """
     path = Path(folder) / f"eprv3_rvs_{index:04}.csv"
@@ -137,10 +147,12 @@ def eprv3(folder: str | Path, index: int, n_planets: int) -> Problem:
     lags = times[:, None] - times
     activity = 3 * np.exp(-0.5 * (np.sin(np.pi * lags / 20) ** 2 / 0.25 + lags**2 / 2500))
     variances, basis = linalg.eigh(activity + np.diag(errors**2))
+    ranges = NARROW_PERIODS[index - 1] if narrow else [(1.25, 1e4)] * 3
+    shortest, longest = np.array(ranges)[:n_planets].T
 
     def of_few(x: Array) -> Array:
         orbits = 2 * np.pi * x[:, 2:].reshape(len(x), n_planets, 5)
-        orbits[..., 0] = 1.25 * 8000 ** x[:, 2::5]
+        orbits[..., 0] = shortest * (longest / shortest) ** x[:, 2::5]
         orbits[..., 1] = 1000 ** x[:, 3::5] - 1
         orbits[..., 2] = 0.2 * np.sqrt(-2 * np.log1p(x[:, 4::5] * np.expm1(-0.5 / 0.2**2)))
         model = 2000 * x[:, :1] - 1000 + _keplerian_velocity(times, orbits).sum(axis=1)
@@ -152,5 +164,5 @@ def eprv3(folder: str | Path, index: int, n_planets: int) -> Problem:
         # A few at a time stay in the cache, and wait less for the slowest of Kepler's equations.
         return np.concatenate([of_few(part) for part in np.array_split(x, len(x) // 32 + 1)])
 
-    log_z = EPRV3_LOG_Z[n_planets][index - 1]
+    log_z = np.nan if narrow or n_planets not in EPRV3_LOG_Z else EPRV3_LOG_Z[n_planets][index - 1]
     return Problem(f"eprv3_{index}_{n_planets}", 2 + 5 * n_planets, log_density, log_z)

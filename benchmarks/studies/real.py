@@ -1,0 +1,213 @@
+"""Evidences of real models beside published values, and beside nautilus and dynesty.
+
+In full it takes about a day of one core. It can be stopped and started again.
+"""
+
+import argparse
+import csv
+from collections.abc import Callable, Iterator, Sequence
+from fnmatch import fnmatch
+from functools import partial
+from importlib.metadata import version
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import campaign
+from inference_runs import quiet_infer
+from measure import Estimate, Target, afresh, measure
+from pages import markdown, publish
+from search_problems import eprv3
+from shape_problems import SHAPES, Shape, galaxies, make_shape, on_cube
+from store import Row, Store
+
+N_SEEDS, AIM, PEER_CPU_SECONDS = 3, 0.2, 7200
+BUDGETS = {
+    "narrow": (10_000, 50_000, 100_000, 300_000),  # by the number of planets
+    "broad": (10_000, 100_000, 1_000_000, 3_000_000),
+}
+GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 1_000_000, 6: 1_000_000}
+WITH_PEERS = (
+    *("eprv3_1_broad_0", "eprv3_1_narrow_1", "eprv3_2_broad_1", "eprv3_1_narrow_2"),
+    *("galaxies2", "galaxies3"),
+)
+BEST_ENTRY = "PUC variational importance sampling (long)"
+
+
+class Case(NamedTuple):
+    """A model, built only when it is run, and our budget for it."""
+
+    name: str
+    budget: int
+    make: Callable[[Path], Shape]
+
+
+def _planets(index: int, prior: str, n_planets: int, folder: Path) -> Shape:
+    problem = eprv3(folder, index, n_planets, narrow=prior == "narrow")
+    return on_cube(problem.n_dim, problem.log_density, np.nan)
+
+
+def _cases() -> Iterator[Case]:
+    for n_planets, prior, index in product(range(4), BUDGETS, range(1, 7)):
+        make = partial(_planets, index, prior, n_planets)
+        yield Case(f"eprv3_{index}_{prior}_{n_planets}", BUDGETS[prior][n_planets], make)
+    for n_parts, budget in GALAXY_BUDGETS.items():
+        yield Case(f"galaxies{n_parts}", budget, partial(galaxies, n_parts=n_parts, form="free"))
+    for name in ("gp_poisson", "schools_centred", "accel_gp"):
+        yield Case(name, SHAPES[name][0], partial(make_shape, name, 0))
+
+
+def _infer(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
+    options = {"n_dim": shape.n_dim, "max_evals": budget, "vectorized": True, "rng": seed}
+    posterior = quiet_infer(target, shape.prior, **options)
+    status = "budget" if posterior.reliable else "unreliable"
+    return Estimate(posterior.log_z, posterior.log_z_err, status=status)
+
+
+def _nautilus(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
+    import nautilus
+
+    sampler = nautilus.Sampler(lambda u: u, target, shape.n_dim, vectorized=True, seed=seed)
+    sampler.run()
+    return Estimate(sampler.log_z, sampler.n_eff**-0.5, status="converged")
+
+
+def _dynesty(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
+    import dynesty
+
+    rng = np.random.default_rng(seed)
+    sampler = dynesty.NestedSampler(target.scalar, lambda u: u, shape.n_dim, rstate=rng)
+    sampler.run_nested(print_progress=False)
+    return Estimate(sampler.results.logz[-1], sampler.results.logzerr[-1], status="converged")
+
+
+# The peers stop by their own rules, and take only models on the unit cube.
+METHODS = {
+    "infer": ("defer-density", _infer),
+    "nautilus": ("nautilus-sampler", _nautilus),
+    "dynesty": ("dynesty", _dynesty),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this study's options."""
+    campaign.add_arguments(parser, list(METHODS))
+    parser.add_argument("--data", metavar="FOLDER", required=True, help="see the README")
+    parser.add_argument("--models", nargs="*", default=["*"], help="such as 'eprv3_*_narrow_2'")
+
+
+def _run(method: str, case: Case, folder: Path, seed: int) -> Row:
+    (distribution, estimate), shape = METHODS[method], case.make(folder)
+    target, limit = Target(shape.log_likelihood, shape.n_dim), PEER_CPU_SECONDS
+    runner = afresh(partial(estimate, shape))
+    (done,) = measure(runner, target, [case.budget], seed, 0 if method == "infer" else limit)
+    return {
+        "problem": case.name,
+        "seed": seed,
+        "n_evals": done.n_evals,
+        "log_z": done.estimate.log_z,
+        "error_bar": done.estimate.log_z_err,
+        "own_seconds": done.own_seconds,
+        "status": done.estimate.status,
+        "version": version(distribution),
+    }
+
+
+def _entries(folder: Path) -> dict[str, dict[str, float]]:
+    """By model and entry, the challenge's published log Z."""
+    entries: dict[str, dict[str, float]] = {}
+    for row in csv.DictReader((folder / "eprv3_entries.csv").read_text().splitlines()):
+        name = "eprv3_{set}_{prior}_{planets}".format(**row)
+        entries.setdefault(name, {})[row["entry"]] = float(row["log_z"])
+    return entries
+
+
+def _by_model(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    groups = {case.name: [r for r in rows if r["problem"] == case.name] for case in _cases()}
+    return {name: runs for name, runs in groups.items() if runs}
+
+
+def _median(runs: Sequence[Row], key: str) -> float:
+    return float(np.median([run[key] for run in runs]))
+
+
+def _spread(runs: Sequence[Row]) -> float:
+    return float(np.ptp([run["log_z"] for run in runs]))
+
+
+def _figures(runs: Sequence[Row]) -> list[str]:
+    return [
+        f"{_median(runs, 'log_z'):.3f} ± {_median(runs, 'error_bar'):.3f}",
+        *(f"{_median(runs, 'n_evals'):,.0f}", f"{_median(runs, 'own_seconds'):.1f}"),
+    ]
+
+
+FIGURES = ["log Z", "Evaluations", "Own seconds"]
+
+
+def _evidences(ours: dict[str, list[Row]], entries: dict[str, dict[str, float]]) -> str:
+    lines = []
+    for name, runs in ours.items():
+        flagged = f"{sum(run['status'] != 'budget' for run in runs)} of {len(runs)}"
+        spread = f"{_spread(runs):.3f}" if len(runs) > 1 else ""
+        published = ["", ""]
+        if values := entries.get(name):
+            span = f"{min(values.values()):.2f} to {max(values.values()):.2f}"
+            published = [f"{values[BEST_ENTRY]:.2f}", span]
+        lines.append([f"`{name}`", *_figures(runs), spread, flagged, *published])
+    header = ["Model", *FIGURES, "Range over seeds", "Flagged", "Longest entry", "All entries"]
+    missing = ", ".join(f"`{case.name}`" for case in _cases() if case.name not in ours)
+    return markdown(header, lines) + (f"\n\nNot measured: {missing}." if missing else "")
+
+
+def _peers(store: Store) -> str:
+    results = {method: _by_model(store.rows(method)) for method in METHODS}
+    lines = [
+        [f"`{name}`", f"{method} {runs[0]['version']}", *_figures(runs), runs[0]["status"]]
+        for name, method in product(WITH_PEERS, METHODS)
+        if (runs := results[method].get(name))
+    ]
+    return markdown(["Model", "Method", *FIGURES, "End"], lines)
+
+
+def _summary(ours: dict[str, list[Row]]) -> str:
+    planets = [runs for name, runs in ours.items() if "eprv3" in name and len(runs) >= N_SEEDS]
+    runs = [run for each in planets for run in each]
+    return (
+        f"Of the EPRV3 challenge's 48 evidences, {len(planets)} have been run on {N_SEEDS} seeds. "
+        f"These agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
+        f"{sum(run['status'] != 'budget' for run in runs)} of the {len(runs)} runs are flagged."
+    )
+
+
+def main(
+    quick: bool,
+    data: str,
+    methods: Sequence[str] = tuple(METHODS),
+    models: Sequence[str] = ("*",),
+    seeds: int | None = None,
+    redo: bool = False,
+) -> None:
+    """Make the runs that are owed, a seed at a time, and write the tables."""
+    store, folder = Store("real", quick), Path(data)
+    entries = _entries(folder)
+    cases = [case for case in _cases() if any(fnmatch(case.name, each) for each in models)]
+    for method in methods:
+        if method != "infer" and not find_spec(method):
+            print(f"{method}: skipped, as it is not installed")
+            continue
+        if redo or quick:
+            store.forget(method)
+        chosen = [case for case in cases if method == "infer" or case.name in WITH_PEERS]
+        n_seeds = seeds or (N_SEEDS if method == "infer" and not quick else 1)
+        finished = campaign.finished(store, method)
+        for seed, case in product(range(n_seeds), chosen[:1] if quick else chosen):
+            if (case.name, seed) not in finished:
+                store.append(method, [row := _run(method, case, folder, seed)])
+                print(method, row, flush=True)
+    ours = _by_model(store.rows("infer"))
+    tables = {"real_evidences": _evidences(ours, entries), "real_peers": _peers(store)}
+    publish(tables | {"real_summary": _summary(ours)}, quick)
