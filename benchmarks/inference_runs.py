@@ -3,7 +3,6 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from time import process_time
 from typing import Any
 from unittest import mock
 
@@ -15,6 +14,7 @@ import examples
 from defer._inference.proposals import adapting, controls, sieve
 from defer._inference.steps import anneal, axes, basins, bend, explore, mirror
 from harder_problems import HARDER, make_harder_problem
+from measure import Target
 from problems import Problem, make_problem
 from quadrature import Array
 from real_problems import RealProblem
@@ -127,15 +127,7 @@ def real_run(problem: RealProblem, budget: int, seed: int) -> Row:
 
 def timed_run(name: str, budget: int, seed: int) -> Row:
     """Give the CPU time of one run, less that in the density, in microseconds an evaluation."""
-    problem, inside = problem_named(name, seed), 0.0
-
-    def metered(points: Array) -> Array:
-        nonlocal inside
-        entered = process_time()
-        values = problem.log_density(points)
-        inside += process_time() - entered
-        return values
-
-    started = process_time()
-    posterior = quiet_infer(metered, problem.bounds, max_evals=budget, vectorized=True, rng=seed)
-    return {"own_microseconds": 1e6 * (process_time() - started - inside) / posterior.n_evals}
+    problem = problem_named(name, seed)
+    target = Target(problem.log_density, problem.n_dim)
+    quiet_infer(target, problem.bounds, max_evals=budget, vectorized=True, rng=seed)
+    return {"own_microseconds": 1e6 * target.own_seconds / target.n_evals}

@@ -59,10 +59,14 @@ class Target:
         self._start = time.process_time()
         self._inside = 0.0
 
+    @property
+    def own_seconds(self) -> float:
+        """The CPU time spent outside the density."""
+        return time.process_time() - self._start - self._inside
+
     def measured(self, budget: int, estimate: Estimate) -> Measurement:
-        """Stamp an estimate with its cost. Own time is CPU time spent outside the density."""
-        own_seconds = time.process_time() - self._start - self._inside
-        return Measurement(budget, self.n_evals, own_seconds, estimate)
+        """Stamp an estimate with its cost."""
+        return Measurement(budget, self.n_evals, self.own_seconds, estimate)
 
     def __call__(self, points: Array) -> Array:
         """Evaluate `(n, n_dim)` points."""

@@ -7,12 +7,12 @@ import argparse
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from time import process_time
 
 import numpy as np
 
 from campaign import add_redo
 from inference_runs import quiet_infer
+from measure import Target
 from pages import markdown, publish, verdict
 from quadrature import Array
 from shape_problems import SHAPES, WITH_DATA, make_shape
@@ -31,18 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(name: str, budget: int, seed: int, folder: str | None) -> Row:
-    shape, inside = make_shape(name, seed, folder or "."), 0.0
-
-    def metered(points: Array) -> Array:
-        nonlocal inside
-        entered = process_time()
-        values = shape.log_likelihood(points)
-        inside += process_time() - entered
-        return values
-
+    shape = make_shape(name, seed, folder or ".")
+    target = Target(shape.log_likelihood, shape.n_dim)
     options = {"n_dim": shape.n_dim, "max_evals": budget, "vectorized": True, "rng": seed}
-    started = process_time()
-    posterior = quiet_infer(metered, shape.prior, **options)
+    posterior = quiet_infer(target, shape.prior, **options)
     row = {
         "problem": name,
         "n_dim": shape.n_dim,
@@ -53,7 +45,7 @@ def _run(name: str, budget: int, seed: int, folder: str | None) -> Row:
         "error_bar": posterior.log_z_err,
         "n_eff": posterior.n_eff,
         "reliable": int(posterior.reliable),
-        "own_microseconds": 1e6 * (process_time() - started - inside) / posterior.n_evals,
+        "own_microseconds": 1e6 * target.own_seconds / posterior.n_evals,
         "mean_error": np.nan,
         "std_error": np.nan,
     }
