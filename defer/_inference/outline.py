@@ -115,7 +115,8 @@ def fitting(context: Context, budget: Budget) -> Offers:
         yield fit, n  # the budget has grown, or `tol` asks for more digits
     if mirror.has_work(context):
         yield mirror, n_left / 3
-    n = min(BEND_SHARE * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
+    share = BEND_SHARE / 3 if bend.is_failing(context) else BEND_SHARE
+    n = min(share * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
     is_wanted = bend.has_work(context, budget.owed(LEAST_BEND_SHARE, "bend") > 0)
     if (
         is_wanted

@@ -145,6 +145,15 @@ def test_draws_with_nothing_to_teach_spoil_nothing_and_bending_ends(monkeypatch,
     assert value > -np.inf or not bend.has_work(context)
 
 
+def test_flows_give_way_to_annealing_only_after_many_poor_rounds():
+    context = context_with(normals([[0.5]], 0.05))
+    poor = [0.001] * 12
+    for efficiencies, is_failing in (poor, True), (poor[:8], False), (poor + [0.1] * 4, False):
+        record = np.zeros(len(efficiencies)), np.array(efficiencies)
+        context.keep(bend.Bending(context.recall(Fitted), 0, False, *record))
+        assert bend.is_failing(context) == is_failing
+
+
 def test_latent_moves_keep_the_density_of_their_fit():
     rng, turn = np.random.default_rng(0), np.array([[0, 1], [3, 0], [2, 3], [1, 2]])
     parts = normals([[0.6, 0.55], [0.7, 0.5]], 0.05), normals([[0.5, 0.8]], 0.02)

@@ -68,6 +68,14 @@ def should_take_over(context: Context, n_fitting: float) -> bool:
     return fitted is not None and fitted.efficiency < LOST and is_fully_fitted and has_work(context)
 
 
+def is_failing(context: Context) -> bool:
+    """Whether many rounds have left the weights so poor that annealing would do better."""
+    note = context.recall(Bending)
+    if note is None or note.is_travelling or len(note.efficiencies) < 2 * PATIENCE:
+        return False
+    return bool(np.median(note.efficiencies[-PATIENCE:]) < anneal.POOR_EFFICIENCY)
+
+
 def has_work(context: Context, is_owed: bool = False) -> bool:
     """While evaluations are owed to this step, it asks more of its flows."""
     fitted, note = context.recall(Fitted), context.recall(Bending)
