@@ -22,6 +22,7 @@ from .diagnostics import assess
 from .estimate import Estimate
 from .limits import floor_remark, limit_faults
 from .messages import NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
+from .outliers import with_outliers_capped
 from .posterior import Posterior
 from .regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of
 from .representing import representative_rows
@@ -53,7 +54,7 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
         prior,
         estimate.batches,
         rows,
-        estimate.log_weights[rows],
+        with_outliers_capped(estimate.log_weights[rows], labels[rows]),
         estimate.log_z,
         labels[rows],
     )
@@ -66,6 +67,7 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
     return replace(
         found,
         log_z_err=verdict.log_z_err,
+        pareto_k=pareto_k(estimate.log_weights[rows]),
         reliable=not faults,
         message=message_of(faults, remarks),
         mode_errors=errors,
