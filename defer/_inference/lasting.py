@@ -81,7 +81,7 @@ class Report(Stored):
 
     history: Floats = field(default_factory=lambda: np.empty((0, 3)))  # evaluations, log Z, error
     smallest_basin: float = 1.0
-    unseen_error: float = 0.0  # from heavy weights that only earlier draws have met
+    unseen_error: float = 0.0  # from heavy weights of earlier draws, or an unfinished fit
     rough_log_z: float = -math.inf  # by the draws before the latest series
     rough_error: float = math.inf
     is_still_finding: bool = False

@@ -14,7 +14,7 @@ from .results.diagnostics import assess, least_budget
 from .results.estimate import Estimate
 from .results.regions import log_terms, modes_of, regions_of
 from .search.modes import Modes
-from .steps import basins, fit
+from .steps import basins, bend, fit
 from .steps.protocol import Context
 
 N_COUNTING_DRAWS = 2000
@@ -61,6 +61,8 @@ def review(context: Context) -> None:
     if estimate is None and report.has_unfitted_mode != old.has_unfitted_mode:
         estimate = Estimate(ledger, context.recall(Regions), context.recall(Controls))
     if estimate is not None and estimate.has_mass:
+        doubt = bend.mass_in_doubt(context, estimate.log_z)
+        report = replace(report, unseen_error=max(report.unseen_error, doubt))
         verdict = assess(estimate, report, ledger.n_evals, context.n_dim)
         error = verdict.log_z_err
         context.keep(Standing(ledger.n_measured, estimate.n_eff, error, verdict.is_well_sampled))

@@ -18,6 +18,7 @@ from defer._inference.steps import anneal, bend, fit
 from defer._inference.steps.protocol import Context, Reweighing
 from defer._inference.weights import effective_size, normalised
 from harder_problems import normal
+from problems import make_problem
 from shape_problems import make_shape
 
 
@@ -208,3 +209,13 @@ def test_a_run_that_cannot_bend_anneals_by_itself(monkeypatch):
     assert abs(posterior.log_z) < min(0.06, 3 * posterior.log_z_err)
     assert_allclose(posterior.mean(), 0.5, atol=0.002)
     assert_allclose(posterior.std(), 0.02, rtol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_the_error_bar_allows_for_flows_that_were_cut_short():
+    problem, misses = make_problem("banana6"), []
+    for seed in range(4):
+        options = {"max_evals": 20_000, "vectorized": True, "rng": seed}
+        posterior = defer.infer(problem.log_density, problem.bounds, **options)
+        misses.append(abs(posterior.log_z - problem.log_z) / posterior.log_z_err)
+    assert max(misses) < 4

@@ -42,6 +42,9 @@ DRAWS_PER_STEP, LEAST_STEPS = 12, 250
 RACING_ROUNDS, DEEPENING_ROUNDS = (0, 2), (4, 9, 16)
 # Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
+# The error of briefly trained flows, over their last round's shortfall: 0.4 as a root mean square
+# on bananas and Rosenbrock's chain.
+DOUBT_PER_SHORTFALL = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,17 @@ def is_failing(context: Context) -> bool:
     if note is None or note.is_travelling or len(note.efficiencies) < 2 * PATIENCE:
         return False
     return bool(np.median(note.efficiencies[-PATIENCE:]) < anneal.POOR_EFFICIENCY)
+
+
+def mass_in_doubt(context: Context, log_z: float) -> float:
+    """Briefly trained flows whose last round fell short of `log_z` are likely to lack more."""
+    fitted, note = context.recall(Fitted), context.recall(Bending)
+    if fitted is None or note is None or note.fingerprint != fitted.fingerprint:
+        return 0.0
+    if not is_bent(fitted) or not 0 < len(note.levels) <= PATIENCE:
+        return 0.0
+    shortfall = min(log_z - float(note.levels[-1]), 1)
+    return DOUBT_PER_SHORTFALL * shortfall if shortfall > 2 * LEAST_RISE else 0.0
 
 
 def has_work(context: Context, is_owed: bool = False) -> bool:
