@@ -75,7 +75,9 @@ def test_every_form(form, options):
     assert_same(through_a_file(blobs.take(slice(0))), blobs.take(slice(0)))
 
 
-@pytest.mark.parametrize("nothing", [-np.inf, (-np.inf, None), (-1e30, "junk", object())], ids=str)
+@pytest.mark.parametrize(
+    "nothing", [-np.inf, (-np.inf, None), (-1e30, "junk", object())], ids=["bare", "none", "junk"]
+)
 def test_a_row_of_zero_likelihood_needs_no_blob(nothing):
     def function(x):
         return nothing if x[0] in (0, 4) else (0.0, {"x": x[0], "n": int(x[1])})
