@@ -12,18 +12,23 @@ from scipy import LowLevelCallable
 POINT = (ctypes.c_int, ctypes.POINTER(ctypes.c_double))
 
 
+def library(code: str, *options: str) -> ctypes.CDLL:
+    """Build and load some C."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(folder, "f.c"), Path(folder, "f.so")
+        source.write_text(code)
+        compiler = shlex.split(os.environ.get("CC", "cc"))
+        subprocess.run(
+            [*compiler, "-O2", *options, "-shared", "-fPIC", source, "-o", built, "-lm"], check=True
+        )
+        return ctypes.CDLL(str(built))
+
+
 def compiled(body: str, data: int | None = None) -> LowLevelCallable:
     """Build `double f(int n, double *x) { body }`; with an address, it also gets `void *data`."""
     parameters = "int n, double *x" + ("" if data is None else ", void *data")
     headers = "".join(f"#include <{name}.h>\n" for name in ("math", "signal", "unistd"))
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(folder, "f.c"), Path(folder, "f.so")
-        source.write_text(f"{headers}double f({parameters}) {{ {body} }}\n")
-        compiler = shlex.split(os.environ.get("CC", "cc"))
-        subprocess.run(
-            [*compiler, "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True
-        )
-        function = ctypes.CDLL(str(library)).f
+    function = library(f"{headers}double f({parameters}) {{ {body} }}\n").f
     function.restype = ctypes.c_double
     if data is None:
         function.argtypes = POINT

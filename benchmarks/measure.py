@@ -33,6 +33,7 @@ class Estimate:
     sample: Callable[[int], Array] | None = None
     status: str = "budget"
     variant: str = ""
+    n_eff: float = np.nan
 
 
 @dataclass(frozen=True)

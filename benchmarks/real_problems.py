@@ -1,14 +1,17 @@
 """Models of real or published data, with reference answers, in the form that `infer` takes."""
 
+import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import linalg, stats
 
+from c_functions import library
 from quadrature import Array
 
 # Estimated coaching effects and their standard errors: Rubin (1981), "Estimation in parallel
@@ -60,18 +63,17 @@ def _planet_prior(u: Array) -> Array:
     return theta
 
 
-def _keplerian_velocity(time: Array, orbit: Array) -> Array:
-    period, amplitude, e, omega, anomaly_at_300 = (orbit[..., i, None] for i in range(5))
-    mean_anomaly = (anomaly_at_300 + 2 * np.pi * (time - 300) / period) % (2 * np.pi)
-    # From this start, Newton's method on Kepler's equation converges for every e below 1.
-    eccentric = mean_anomaly + 0.85 * e * np.sign(np.pi - mean_anomaly)
-    for _ in range(50):
-        step = (eccentric - e * np.sin(eccentric) - mean_anomaly) / (1 - e * np.cos(eccentric))
-        eccentric -= step
-        if np.abs(step).max(initial=0) < 1e-6:
-            break
-    true_anomaly = 2 * np.arctan(np.sqrt((1 + e) / (1 - e)) * np.tan(eccentric / 2))
-    return amplitude * (np.cos(true_anomaly + omega) + e * np.cos(omega))
+@cache
+def _orbits() -> ctypes.CDLL:
+    code = Path(__file__).with_name("orbits.c").read_text()
+    return library(code, "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math")
+
+
+def keplerian_velocities(times: Array, orbits: Array) -> Array:
+    """Sum `(stars, planets, 5)` orbits: P, K, e, omega and the mean anomaly on day 300."""
+    arrays = times - 300.0, np.ascontiguousarray(orbits, float), np.zeros((len(orbits), len(times)))
+    _orbits().add_orbits(*orbits.shape[:2], len(times), *(each.ctypes for each in arrays))
+    return arrays[2]
 
 
 def _log_likelihood_planet(
@@ -79,7 +81,7 @@ def _log_likelihood_planet(
 ) -> Array:
     residuals = velocity - theta[..., :1]
     if theta.shape[-1] > 2:
-        residuals = residuals - _keplerian_velocity(time, theta[..., 2:])
+        residuals = residuals - keplerian_velocities(time, theta[:, None, 2:])
     total = variances + theta[..., 1:2] ** 2
     return -0.5 * ((residuals @ basis) ** 2 / total + np.log(2 * np.pi * total)).sum(axis=-1)
 

@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 from harder_problems import rotation
 from problems import LogDensity, Problem
 from quadrature import Array
-from real_problems import _keplerian_velocity
+from real_problems import keplerian_velocities
 
 SHARES = np.array([0.4, 0.3, 0.2, 0.1])
 WIDTHS = np.array([0.03, 0.02, 0.013, 0.008])
@@ -155,14 +155,14 @@ def eprv3(folder: str | Path, index: int, n_planets: int, *, narrow: bool = Fals
         orbits[..., 0] = shortest * (longest / shortest) ** x[:, 2::5]
         orbits[..., 1] = 1000 ** x[:, 3::5] - 1
         orbits[..., 2] = 0.2 * np.sqrt(-2 * np.log1p(x[:, 4::5] * np.expm1(-0.5 / 0.2**2)))
-        model = 2000 * x[:, :1] - 1000 + _keplerian_velocity(times, orbits).sum(axis=1)
+        model = 2000 * x[:, :1] - 1000 + keplerian_velocities(times, orbits)
         total = variances + (100 ** x[:, 1:2] - 1) ** 2
         squares = ((velocities - model) @ basis) ** 2 / total
         return -0.5 * (squares + np.log(2 * np.pi * total)).sum(axis=1)
 
     def log_density(x: Array) -> Array:
-        # A few at a time stay in the cache, and wait less for the slowest of Kepler's equations.
-        return np.concatenate([of_few(part) for part in np.array_split(x, len(x) // 32 + 1)])
+        # A few at a time stay in the cache.
+        return np.concatenate([of_few(part) for part in np.array_split(x, len(x) // 64 + 1)])
 
     log_z = np.nan if narrow or n_planets not in EPRV3_LOG_Z else EPRV3_LOG_Z[n_planets][index - 1]
     return Problem(f"eprv3_{index}_{n_planets}", 2 + 5 * n_planets, log_density, log_z)

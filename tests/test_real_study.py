@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import run
 import store
+from real_problems import keplerian_velocities
 from search_problems import NARROW_PERIODS, eprv3
 from studies.real import BEST_ENTRY
 
@@ -29,6 +30,16 @@ def test_the_narrow_prior_changes_only_the_periods(folder):
     broad[:, 2::5] = (log_periods - np.log(1.25)) / np.log(8000)
     expected = eprv3(folder, 1, 3).log_density(broad)
     assert eprv3(folder, 1, 3, narrow=True).log_density(narrow) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("e", [0, 0.2, 0.7, 0.99])
+def test_orbits_follow_keplers_equation(e):
+    eccentric, period, amplitude, omega, phase = np.linspace(-9, 9, 301), 17.0, 3.0, 1.1, 0.4
+    times = 300 + period / (2 * np.pi) * (eccentric - e * np.sin(eccentric) - phase)
+    true_anomaly = 2 * np.arctan(np.sqrt((1 + e) / (1 - e)) * np.tan(eccentric / 2))
+    expected = amplitude * (np.cos(true_anomaly + omega) + e * np.cos(omega))
+    twins = np.tile([period, amplitude / 2, e, omega, phase], (3, 2, 1))
+    assert keplerian_velocities(times, twins) == pytest.approx(np.tile(expected, (3, 1)), abs=1e-8)
 
 
 def test_the_study_sets_its_evidence_beside_the_entries(folder, monkeypatch, capsys):

@@ -8,23 +8,21 @@ import csv
 from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatch
 from functools import partial
-from importlib.metadata import version
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+import at_defaults
 import campaign
-from inference_runs import quiet_infer
-from measure import Estimate, Target, afresh, measure
 from pages import markdown, publish
 from search_problems import eprv3
 from shape_problems import SHAPES, Shape, galaxies, make_shape, on_cube
 from store import Row, Store
 
-N_SEEDS, AIM, PEER_CPU_SECONDS = 3, 0.2, 7200
+N_SEEDS, AIM = 3, 0.2
+METHODS = ("infer", "nautilus", "dynesty")
 BUDGETS = {
     "narrow": (10_000, 50_000, 100_000, 300_000),  # by the number of planets
     "broad": (10_000, 100_000, 1_000_000, 3_000_000),
@@ -60,60 +58,12 @@ def _cases() -> Iterator[Case]:
         yield Case(name, SHAPES[name][0], partial(make_shape, name, 0))
 
 
-def _infer(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
-    options = {"n_dim": shape.n_dim, "max_evals": budget, "vectorized": True, "rng": seed}
-    posterior = quiet_infer(target, shape.prior, **options)
-    status = "budget" if posterior.reliable else "unreliable"
-    return Estimate(posterior.log_z, posterior.log_z_err, status=status)
-
-
-def _nautilus(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
-    import nautilus
-
-    sampler = nautilus.Sampler(lambda u: u, target, shape.n_dim, vectorized=True, seed=seed)
-    sampler.run()
-    return Estimate(sampler.log_z, sampler.n_eff**-0.5, status="converged")
-
-
-def _dynesty(shape: Shape, target: Target, budget: int, seed: int) -> Estimate:
-    import dynesty
-
-    rng = np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(target.scalar, lambda u: u, shape.n_dim, rstate=rng)
-    sampler.run_nested(print_progress=False)
-    return Estimate(sampler.results.logz[-1], sampler.results.logzerr[-1], status="converged")
-
-
-# The peers stop by their own rules, and take only models on the unit cube.
-METHODS = {
-    "infer": ("defer-density", _infer),
-    "nautilus": ("nautilus-sampler", _nautilus),
-    "dynesty": ("dynesty", _dynesty),
-}
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this study's options."""
-    campaign.add_arguments(parser, list(METHODS))
+    campaign.add_arguments(parser, METHODS)
     parser.add_argument("--data", metavar="FOLDER", required=True, help="see the README")
     parser.add_argument("--models", nargs="*", default=["*"], help="such as 'eprv3_*_narrow_2'")
-
-
-def _run(method: str, case: Case, folder: Path, seed: int) -> Row:
-    (distribution, estimate), shape = METHODS[method], case.make(folder)
-    target, limit = Target(shape.log_likelihood, shape.n_dim), PEER_CPU_SECONDS
-    runner = afresh(partial(estimate, shape))
-    (done,) = measure(runner, target, [case.budget], seed, 0 if method == "infer" else limit)
-    return {
-        "problem": case.name,
-        "seed": seed,
-        "n_evals": done.n_evals,
-        "log_z": done.estimate.log_z,
-        "error_bar": done.estimate.log_z_err,
-        "own_seconds": done.own_seconds,
-        "status": done.estimate.status,
-        "version": version(distribution),
-    }
+    parser.add_argument("--minutes", type=float, default=at_defaults.PEER_MINUTES, help="a peer")
 
 
 def _entries(folder: Path) -> dict[str, dict[str, float]]:
@@ -151,7 +101,7 @@ FIGURES = ["log Z", "Evaluations", "Own seconds"]
 def _evidences(ours: dict[str, list[Row]], entries: dict[str, dict[str, float]]) -> str:
     lines = []
     for name, runs in ours.items():
-        flagged = f"{sum(run['status'] != 'budget' for run in runs)} of {len(runs)}"
+        flagged = f"{sum(run['status'] != 'reliable' for run in runs)} of {len(runs)}"
         spread = f"{_spread(runs):.3f}" if len(runs) > 1 else ""
         published = ["", ""]
         if values := entries.get(name):
@@ -179,15 +129,16 @@ def _summary(ours: dict[str, list[Row]]) -> str:
     return (
         f"Of the EPRV3 challenge's 48 evidences, {len(planets)} have been run on {N_SEEDS} seeds. "
         f"These agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
-        f"{sum(run['status'] != 'budget' for run in runs)} of the {len(runs)} runs are flagged."
+        f"{sum(run['status'] != 'reliable' for run in runs)} of the {len(runs)} runs are flagged."
     )
 
 
 def main(
     quick: bool,
     data: str,
-    methods: Sequence[str] = tuple(METHODS),
+    methods: Sequence[str] = METHODS,
     models: Sequence[str] = ("*",),
+    minutes: float = at_defaults.PEER_MINUTES,
     seeds: int | None = None,
     redo: bool = False,
 ) -> None:
@@ -195,10 +146,7 @@ def main(
     store, folder = Store("real", quick), Path(data)
     entries = _entries(folder)
     cases = [case for case in _cases() if any(fnmatch(case.name, each) for each in models)]
-    for method in methods:
-        if method != "infer" and not find_spec(method):
-            print(f"{method}: skipped, as it is not installed")
-            continue
+    for method in at_defaults.installed(methods):
         if redo or quick:
             store.forget(method)
         chosen = [case for case in cases if method == "infer" or case.name in WITH_PEERS]
@@ -206,7 +154,8 @@ def main(
         finished = campaign.finished(store, method)
         for seed, case in product(range(n_seeds), chosen[:1] if quick else chosen):
             if (case.name, seed) not in finished:
-                store.append(method, [row := _run(method, case, folder, seed)])
+                row = at_defaults.run(method, case.make(folder), case.budget, seed, minutes)
+                store.append(method, [row := {"problem": case.name} | row])
                 print(method, row, flush=True)
     ours = _by_model(store.rows("infer"))
     tables = {"real_evidences": _evidences(ours, entries), "real_peers": _peers(store)}
