@@ -54,10 +54,12 @@ paths = [path for pattern in sys.argv[2:] for path in (root / "defer").rglob(pat
 print(*sorted(path.relative_to(root).as_posix() for path in paths))
 ''', meson.current_source_dir()]
 
+vectorising = cc.get_supported_arguments('-O3', '-fno-trapping-math')
 foreach source : run_command(list_files, '*.pyx', check: true).stdout().split()
   py.extension_module(
     import('fs').stem(source),
     source,
+    c_args: source.endswith('flow.pyx') ? vectorising : [],
     dependencies: [numpy, libm],
     subdir: 'defer/_core',
     install: true,

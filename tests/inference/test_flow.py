@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import make_interp_spline
 
-from defer._core.spline import KNOTS, apply_splines, invert_splines, pull_back_splines
+from defer._core.flow import (
+    KNOTS,
+    apply_maps,
+    fill_units,
+    invert_splines,
+    pull_back_maps,
+    scales_of,
+)
 from defer._files.stored import from_record, to_record
 from defer._inference.proposals.flow import INTEGRATION, Block, Flow
 from defer._inference.proposals.flow_lessons import capped
@@ -37,6 +44,30 @@ def log_density(flow, points):
     return -0.5 * (latent**2).sum(axis=0) - log_volumes - len(points) / 2 * np.log(2 * np.pi)
 
 
+def apply_splines(points, slopes, heights):
+    outputs = np.zeros((2 * len(points), points.shape[1]))
+    stack, log_slopes = apply_maps(points, outputs, slopes, heights, np.inf)
+    return stack[-1], np.exp(log_slopes)
+
+
+@given(seeds, st.sampled_from([(np.float32, 1e-4), (np.float64, 1e-11)]))
+def test_units_shifts_and_scales_are_their_formulas(seed, precision):
+    rng, (dtype, rtol) = np.random.default_rng(seed), precision
+    inputs, outputs = np.split(rng.normal(0, 20, (9, rng.integers(40))).astype(dtype), [3])
+    reaches, slopes, values = np.array([1, 5, 30], dtype), inputs.copy(), np.empty_like(inputs)
+    fill_units(slopes, reaches, values)
+    roots = np.hypot(1, inputs / reaches[:, None])
+    assert_allclose(values, inputs**2 / (1 + roots), rtol)
+    assert_allclose(slopes, inputs / roots, rtol)
+
+    straight = np.ones((3, len(KNOTS)))
+    stack, log_slopes = apply_maps(inputs, outputs, straight, straight @ INTEGRATION, 1e4)
+    log_scales = outputs[3:] / np.hypot(1, outputs[3:] / 10)
+    assert_allclose(stack[2], ((inputs - outputs[:3]) / np.exp(log_scales)).clip(-1e4, 1e4), rtol)
+    assert_allclose(log_slopes, -log_scales.sum(axis=0), atol=rtol)
+    assert_allclose(scales_of(outputs[3].astype(float)), np.exp(log_scales[0]), rtol)
+
+
 @given(seeds)
 def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
     rng = np.random.default_rng(seed)
@@ -46,7 +77,7 @@ def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
     )
     images, found = apply_splines(points[None], slopes, slopes @ INTEGRATION)
     line = make_interp_spline([-99, *KNOTS, 99], np.pad(slopes[0], 1, "edge"), k=1)
-    assert_allclose(found[0], line(points))
+    assert_allclose(found, line(points))
     assert_allclose(images[0], [line.integrate(0, each) for each in points], atol=1e-12)
     assert_allclose(invert_splines(images, slopes, slopes @ INTEGRATION)[0], points, atol=1e-10)
 
@@ -57,9 +88,13 @@ def test_splines_pass_on_what_is_not_finite_and_refuse_other_shapes():
     assert_array_equal(invert_splines(points, slopes, slopes @ INTEGRATION), points)
     with pytest.raises(ValueError, match="each knot"):
         apply_splines(np.zeros((2, 3)), slopes, slopes)
-    single = points.astype(np.float32)
+    with pytest.raises(ValueError, match="a shift and a scale"):
+        apply_maps(points, points, slopes, slopes, 1)
+    with pytest.raises(ValueError, match="a reach"):
+        fill_units(points, np.ones(2), points)
+    stack = np.zeros((4, 1, 3), np.float32)
     with pytest.raises(ValueError, match="a score and a weight"):
-        pull_back_splines(single, slopes, single, np.ones(2, np.float32))
+        pull_back_maps(stack, slopes, stack[0], np.ones(2, np.float32))
 
 
 @settings(max_examples=30)

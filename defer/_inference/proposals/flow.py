@@ -18,12 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._core.spline import KNOTS, apply_splines, invert_splines
+from ..._core.flow import KNOTS, apply_maps, fill_units, invert_splines, scales_of
 from ..._files.stored import Stored
 
 Reals = NDArray[np.floating[Any]]  # single precision in training, double elsewhere
 
-MAX_LOG_SCALE = 10.0
 # A unit is a hyperbola: a parabola within its reach, and a line beyond. Those of long reach follow
 # a bend out past the data, and those of short reach add the detail.
 SHORT_REACH, LONG_REACH = 1.0, 30.0
@@ -49,9 +48,7 @@ class Trace(NamedTuple):
 
     features: Reals  # a row of ones, the directions, and the units
     unit_slopes: Reals
-    damping: Reals  # of the log scales, by their bound
-    per_scale: Reals
-    standardised: Reals
+    maps: Reals  # as `apply_maps` gives them
     images: Reals
     log_slopes: Reals  # (n,), without the linear map's
 
@@ -65,7 +62,7 @@ class Block(Stored):
     output: Reals  # (2 D, 1 + D + H), from the features to the shifts and the log scales
     log_slopes: Floats  # (D, K), of the splines at their knots
     degrees: NDArray[np.int64]  # (H,), ascending: how many directions each unit sees
-    reaches: Reals  # (H, 1)
+    reaches: Reals  # (H,)
 
     @classmethod
     def identity(cls, n_dim: int, n_units: int, rng: np.random.Generator) -> "Block":
@@ -76,7 +73,7 @@ class Block(Stored):
         seen = np.arange(n_dim) < degrees[:, None]
         hidden[:, 1:] *= 0.5 * seen / np.sqrt(np.maximum(degrees, 1))[:, None]
         hidden[np.arange(n_units), degrees] = 1
-        reaches = np.where(np.arange(n_units) % 2, SHORT_REACH, LONG_REACH)[:, None]
+        reaches = np.where(np.arange(n_units) % 2, SHORT_REACH, LONG_REACH)
         output = np.zeros((2 * n_dim, 1 + n_dim + n_units))
         log_slopes = np.zeros((n_dim, len(KNOTS)))
         return cls(np.eye(n_dim, 1 + n_dim, 1), hidden, output, log_slopes, degrees, reaches)
@@ -103,17 +100,10 @@ class Block(Stored):
         features[0] = 1
         directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
         directions += self.linear[:, :1]
-        features[1 + n_dim :], unit_slopes = units(
-            self.hidden @ features[: 1 + n_dim], self.reaches
-        )
-        outputs = self.output @ features
-        log_scales, damping = bounded(outputs[n_dim:])
-        per_scale = np.exp(-log_scales)
-        standardised = (directions - outputs[:n_dim]) * per_scale
-        np.clip(standardised, -FARTHEST, FARTHEST, out=standardised)
-        images, slopes = apply_splines(standardised, *self.splines())
-        log_slopes = (np.log(slopes) - log_scales).sum(axis=0)
-        return Trace(features, unit_slopes, damping, per_scale, standardised, images, log_slopes)
+        unit_slopes = self.hidden @ features[: 1 + n_dim]
+        fill_units(unit_slopes, self.reaches, features[1 + n_dim :])
+        maps, log_slopes = apply_maps(directions, self.output @ features, *self.splines(), FARTHEST)
+        return Trace(features, unit_slopes, maps, maps[-1], log_slopes)
 
     def restore(self, images: Floats) -> Floats:
         n_dim = len(images)
@@ -124,29 +114,16 @@ class Block(Stored):
         ends = np.searchsorted(self.degrees, np.arange(n_dim + 1))
         for axis in range(n_dim):
             new = slice(ends[axis], ends[axis + 1])
-            values[new], _ = units(self.hidden[new] @ known, self.reaches[new])
+            fill_units(self.hidden[new] @ known, self.reaches[new], values[new])
             n_seen = 1 + n_dim + new.stop
             shift, log_scale = self.output[axis::n_dim, :n_seen] @ features[:n_seen]
-            direction = shift + standardised[axis] * np.exp(bounded(log_scale)[0])
+            direction = shift + standardised[axis] * scales_of(log_scale)
             known[1 + axis] = np.clip(direction, -FARTHEST, FARTHEST)
         return np.asarray(self.inverse @ (known[1:] - self.linear[:, :1]), float)
 
     @cached_property
     def inverse(self) -> Reals:
         return np.linalg.inv(self.linear[:, 1:])
-
-
-def units(inputs: Reals, reaches: Reals) -> tuple[Reals, Reals]:
-    """Their values and slopes."""
-    squares = inputs * inputs
-    roots = np.sqrt(1 + squares * reaches**-2)
-    return squares / (1 + roots), inputs / roots
-
-
-def bounded(log_scales: Reals) -> tuple[Reals, Reals]:
-    """Within MAX_LOG_SCALE, and the factor that brought them there."""
-    damping = 1 / np.sqrt(1 + log_scales * log_scales * MAX_LOG_SCALE**-2)
-    return log_scales * damping, damping
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._core.spline import KNOTS, pull_back_splines
+from ..._core.flow import KNOTS, pull_back_maps
 from .flow import INTEGRATION, Block, Flow, Reals, Trace
 
 BATCH_SIZE = 256
@@ -83,10 +83,17 @@ def whitener(moments: Reals, order: NDArray[np.intp], relative: float, absolute:
 
     result = np.empty(moments.shape, np.float32)
     if len(order):
-        ordered = moments[order][:, order].astype(float)
+        ordered = moments.take(order, 0).take(order, 1).astype(float)
         np.fill_diagonal(ordered, ordered.diagonal() * (1 + relative) + absolute)
         result[order[:, None], order] = dtrtri(np.linalg.cholesky(ordered), lower=1)[0]
     return result
+
+
+def inverse_of(matrix: Reals) -> Reals:
+    """NumPy's checks cost more than the inverse itself."""
+    from scipy.linalg.lapack import sgetrf, sgetri
+
+    return np.asarray(sgetri(*sgetrf(matrix)[:2])[0])
 
 
 def _spline_whitener() -> Floats:
@@ -127,19 +134,18 @@ class Learner:
         Given each point's trust, it refreshes the information.
         """
         block, n_dim, slopes = self.block, len(points), np.exp(self.block.log_slopes)
-        scores, by_slope, by_height = pull_back_splines(trace.standardised, slopes, scores, pulls)
-        direct, by_log_scale = scores * trace.per_scale, -1 - scores * trace.standardised
-        at_outputs = np.concatenate([-direct, by_log_scale * trace.damping**2 * trace.damping])
+        at_outputs, by_slope, by_height = pull_back_maps(trace.maps, slopes, scores, pulls)
         at_features = block.output.T @ at_outputs
         at_units = at_features[1 + n_dim :] * trace.unit_slopes
-        at_directions = direct + at_features[1 : 1 + n_dim] + block.hidden[:, 1:].T @ at_units
+        at_directions = block.hidden[:, 1:].T @ at_units
+        at_directions += at_features[1 : 1 + n_dim] - at_outputs[:n_dim]
         pairs = (
             (at_directions, np.concatenate([trace.features[:1], points])),
             (at_units, trace.features[: 1 + n_dim]),
             (at_outputs, trace.features),
         )
         gradients = [(outputs * pulls) @ inputs.T for outputs, inputs in pairs]
-        gradients[0][:, 1:] += pulls.sum() * np.linalg.inv(block.linear[:, 1:]).T
+        gradients[0][:, 1:] += pulls.sum() * inverse_of(block.linear[:, 1:].T)
         gradients.append((by_slope + by_height @ INTEGRATION.T) * slopes)
         if trust is not None:
             for matrix, (outputs, inputs) in zip(self.matrices, pairs, strict=True):
@@ -155,8 +161,8 @@ class Learner:
             matrix.move(rate * step)
         self.spline_velocity *= MOMENTUM
         self.spline_velocity += rate * steps[-1] @ self.spline_whitener
-        log_slopes = self.block.log_slopes
-        np.clip(log_slopes + self.spline_velocity, *LOG_SLOPE_BOUNDS, out=log_slopes)
+        log_slopes, (least, most) = self.block.log_slopes, LOG_SLOPE_BOUNDS
+        np.minimum(np.maximum(log_slopes + self.spline_velocity, least), most, out=log_slopes)
 
 
 def trained(
@@ -209,11 +215,12 @@ def pulls_of(residuals: Floats, anchors: Floats, furthest: Reals) -> tuple[Float
     finite = np.sort(residuals[np.abs(residuals) < WALL])
     if not len(finite):
         return np.zeros(len(residuals)), 0.0
-    low, middle, high = finite[len(finite) * np.arange(1, 4) // 4]
+    low, middle, high = (float(finite[len(finite) * quarter // 4]) for quarter in (1, 2, 3))
     scale = max((high - low) / 1.35, 1)  # a normal's quartiles are 1.35 apart
     pulls = np.fmin(np.fmax((residuals - middle) / scale, RESIDUAL_BOUNDS[0]), RESIDUAL_BOUNDS[1])
-    is_walled = ~(residuals > middle - WALL)
-    pulls[is_walled] *= np.exp(np.fmin(RARE_LATENT**2 - furthest[is_walled], 0) / 2)
-    pulls -= pulls.mean()
+    if len(finite) < len(residuals):
+        is_walled = ~(residuals > middle - WALL)
+        pulls[is_walled] *= np.exp(np.fmin(RARE_LATENT**2 - furthest[is_walled], 0) / 2)
+    pulls -= pulls.sum() / len(pulls)
     size = math.sqrt(pulls @ pulls / len(pulls))
     return (pulls + (size + LEAST_ANCHOR) * anchors) / len(pulls), float(size * scale)
