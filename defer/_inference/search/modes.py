@@ -106,6 +106,9 @@ class Atlas:
     def _whitening(self) -> Floats:
         return np.asarray(np.linalg.inv(self.sites.scales))
 
+    def top(self, index: int) -> Top:
+        return Top(self.scores[index], self.log_likelihoods[index], self.scales[index])
+
     def square_distances(self, scores: Floats) -> Floats:
         """`(sites, points)`, each in the standard deviations of its site."""
         coordinates, _ = self.chart.to_warp(scores)

@@ -23,7 +23,8 @@ FACE_REACH = 3.5  # standard deviations from a mode, within which a face may cut
 class Search:
     """The steps start climbs. This ends them, and keeps the note of modes."""
 
-    def __init__(self, context: Context, n_allowed: int) -> None:
+    def __init__(self, context: Context, n_allowed: int, *, is_thorough: bool = True) -> None:
+        """Unless it is thorough, it leaves earlier climbs, and looking across, for later."""
         self._context, self.probe = context, Probe(context, n_allowed)
         self.chart = self.probe.chart
         modes = context.recall(Modes) or Modes.none(self.chart)
@@ -31,6 +32,9 @@ class Search:
         if modes.is_provisional:
             modes = replace(Modes.none(self.chart), climbers=modes.climbers, floor=modes.floor)
         self.climbers, self.floor, self.jitter = modes.climbers, modes.floor, modes.jitter
+        self._is_thorough = is_thorough
+        self._set_aside = self.climbers.take(slice(0 if is_thorough else None))
+        self.climbers = self.climbers.take(slice(None if is_thorough else 0))
         self.n_found = 0  # modes that this turn has added or refined
         self._keep(modes)
 
@@ -94,7 +98,12 @@ class Search:
             self.climbers = moved.take(~is_over).joined(climbers.take(~is_moving))
         return bool(is_moving.any())
 
+    def take_up_earlier_climbs(self) -> None:
+        self.climbers = self.climbers.joined(self._set_aside)
+        self._set_aside = self._set_aside.take(slice(0))
+
     def close(self) -> None:
+        self.take_up_earlier_climbs()
         modes = replace(
             self.modes,
             climbers=self.climbers,
@@ -153,7 +162,8 @@ class Search:
         )
         new = [row for row in np.argsort(-ends.values) if self.add(tops[row])]
         self.jitter = float(ends.jitters[new[0]]) if new else self.jitter
-        yield from together([self._look_across(tops[row]) for row in new])
+        if self._is_thorough:
+            yield from together([self.look_across(tops[row]) for row in new])
         return n > 0
 
     def add(self, top: Top) -> bool:
@@ -168,7 +178,7 @@ class Search:
         least = log_masses(self.modes.sites).max() + LOG_MASS_THAT_MATTERS
         return twin is None and bool(log_masses(site)[0] > least)
 
-    def _look_across(self, top: Top) -> Asking[None]:
+    def look_across(self, top: Top) -> Asking[None]:
         """Where a face cuts a mode, try the opposite one: the axis may be an angle."""
         chart, spreads = self.chart, np.linalg.norm(top.scales, axis=1)
         gaps = ndtr(np.stack([top.scores, -top.scores]))

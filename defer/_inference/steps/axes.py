@@ -27,23 +27,28 @@ LOG_MASS_OF_NEW_BEST = 2  # over the last mode that was swept along every axis
 MAX_FRUITLESS = 4  # sweeps in a row through lesser modes
 N_SURE_PEAKS, MAX_PEAKS, LOG_DEPTH = 2, 8, 10  # of a sweep: the others are climbed if this high
 N_CLIMBS = 4  # in a round of redrawing
+# Tidying up around the known modes is wasted if a far better one exists. So it gets only this
+# share, and after each new best mode lets redrawing have a start of so many evaluations an axis.
+TIDYING_SHARE, FIRST_REDRAWS = 0.3, 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Axes(Stored):
     swept: NDArray[np.int64]  # indices of modes
+    uncrossed: NDArray[np.int64]  # modes whose opposite faces have yet to be tried
     log_mass: float  # of the last that was swept along every axis
     is_due: NDArray[np.bool_]  # by axis, whether that sweep has yet to cover it
     has_peaks: NDArray[np.bool_]
     rough: tuple[RoughAxis, ...] = ()
     n_fruitless: int = 0
+    tidying_debt: float = 0.0  # in evaluations
 
 
 def has_work(context: Context) -> bool:
     modes, note = context.recall(Modes), _note(context)
     if modes is None or modes.is_provisional or not len(modes.sites):
         return False
-    return len(note.rough) > 0 or _next_sweep(modes, note) is not None
+    return bool(note.rough or _whole_sweep(modes, note) or _untidy(modes, note) is not None)
 
 
 def has_rough_axis(context: Context) -> bool:
@@ -51,42 +56,76 @@ def has_rough_axis(context: Context) -> bool:
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
-    search, note = Search(context, n_allowed), _note(context)
+    search, note = Search(context, n_allowed, is_thorough=False), _note(context)
     probe = search.probe
-    while (yield from search.finish()) and len(search.modes.sites):
-        n_left = probe.n_left
-        if due := _next_sweep(search.modes, note):
+    if not note.rough:
+        search.take_up_earlier_climbs()
+        yield from search.finish()
+    while len(search.modes.sites):
+        n_left, n_sites = probe.n_left, len(search.modes.sites)
+        may_redraw = len(note.rough) > 0 and n_left >= n_allowed // 4
+        is_tidying = False
+        if due := _whole_sweep(search.modes, note):
             note = yield from _sweep(search, *due)
-        elif len(note.rough) and probe.n_left >= n_allowed // 4:
-            note = yield from _redraw(search, note)
-        if probe.n_left == n_left:
+        elif (may_redraw and note.tidying_debt < 0) or _untidy(search.modes, note) is None:
+            if may_redraw:
+                note = yield from _redraw(search, note)
+        else:
+            note, is_tidying = (yield from _tidy(search, note)), True
+        has_room = yield from search.finish()
+        n_spent = n_left - probe.n_left
+        note = replace(
+            note,
+            uncrossed=np.append(note.uncrossed, np.arange(n_sites, len(search.modes.sites))),
+            tidying_debt=note.tidying_debt + n_spent * (TIDYING_SHARE - is_tidying),
+        )
+        if not has_room or not (n_spent or is_tidying):
             break
     context.keep(note)
     search.close()
 
 
 def _note(context: Context) -> Axes:
-    no = np.zeros(context.n_dim, bool)
-    return context.recall(Axes) or Axes(np.empty(0, np.int64), -np.inf, no, no)
+    no, none = np.zeros(context.n_dim, bool), np.empty(0, np.int64)
+    return context.recall(Axes) or Axes(none, none, -np.inf, no, no)
 
 
-def _next_sweep(modes: Modes, note: Axes) -> tuple[int, Axes] | None:
-    """The mode to sweep through, and the note with the axes that are due."""
+def _whole_sweep(modes: Modes, note: Axes) -> tuple[int, Axes] | None:
+    """The best mode, if it has yet to be swept, and the note with the axes that are due."""
     masses = log_masses(modes.sites)
-    if masses.max() > note.log_mass + LOG_MASS_OF_NEW_BEST:
-        mode, is_due = int(masses.argmax()), np.ones_like(note.is_due)
-        rough = tuple(RoughAxis.fresh(r.axis, r.n_peaks, len(is_due)) for r in note.rough)
-        note = replace(note, log_mass=float(masses.max()), rough=rough, n_fruitless=0)
-    elif note.is_due.any():
-        return int(note.swept[-1]), note
-    else:
-        least = masses.max() + LOG_MASS_THAT_MATTERS
-        masses[note.swept] = -np.inf
-        mode, is_due = int(masses.argmax()), note.has_peaks
-        if masses[mode] < least or note.n_fruitless >= MAX_FRUITLESS or not is_due.any():
-            return None
-        note = replace(note, n_fruitless=note.n_fruitless + 1)
-    return mode, replace(note, swept=np.append(note.swept, mode), is_due=is_due)
+    if masses.max() <= note.log_mass + LOG_MASS_OF_NEW_BEST:
+        return (int(note.swept[-1]), note) if note.is_due.any() else None
+    mode = int(masses.argmax())
+    return mode, replace(
+        note,
+        swept=np.append(note.swept, mode),
+        log_mass=float(masses.max()),
+        is_due=np.ones_like(note.is_due),
+        rough=tuple(RoughAxis.fresh(r.axis, r.n_peaks, len(note.is_due)) for r in note.rough),
+        n_fruitless=0,
+        tidying_debt=-FIRST_REDRAWS * len(note.rough),
+    )
+
+
+def _untidy(modes: Modes, note: Axes) -> int | None:
+    """The heaviest mode that matters, and that has yet to be looked across from or swept."""
+    masses = log_masses(modes.sites)
+    is_due = np.isin(np.arange(len(masses)), note.uncrossed)
+    if note.n_fruitless < MAX_FRUITLESS and note.has_peaks.any():
+        is_due |= ~np.isin(np.arange(len(masses)), note.swept)
+    is_due &= masses > masses.max() + LOG_MASS_THAT_MATTERS
+    return int(np.where(is_due, masses, -np.inf).argmax()) if is_due.any() else None
+
+
+def _tidy(search: Search, note: Axes) -> Asking[Axes]:
+    mode = _untidy(search.modes, note)
+    assert mode is not None
+    if mode in note.uncrossed:
+        yield from search.look_across(search.atlas.top(mode))
+        return replace(note, uncrossed=note.uncrossed[note.uncrossed != mode])
+    swept, n_fruitless = np.append(note.swept, mode), note.n_fruitless + 1
+    note = replace(note, swept=swept, is_due=note.has_peaks, n_fruitless=n_fruitless)
+    return (yield from _sweep(search, mode, note))
 
 
 def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
@@ -106,7 +145,11 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     rows = np.flatnonzero(prominences > LEAST_DIP)
     has_peaks = note.has_peaks | np.isin(np.arange(n_dim), peaks.axes[rows])
     n_high = np.count_nonzero(peaks.values[rows] > value - LOG_DEPTH - n_dim)
-    rows = rows[: np.clip(n_high, N_SURE_PEAKS, MAX_PEAKS)]
+    rows = rows[
+        : np.clip(
+            n_high, N_SURE_PEAKS, N_SURE_PEAKS if rough and not note.n_fruitless else MAX_PEAKS
+        )
+    ]
     n_sites = len(search.modes.sites)
     yield from search.start_strange(peaks.scores[rows], peaks.values[rows], mode, MAX_PEAKS)
     yield from search.finish()
