@@ -8,7 +8,20 @@ from .lasting import Report
 from .ledger import N_SEQUENCES
 from .proposals.fitted import Fitted
 from .search.modes import Modes
-from .steps import anneal, axes, basins, bend, climb, explore, fit, gather, measure, mirror, tails
+from .steps import (
+    anneal,
+    axes,
+    basins,
+    bend,
+    climb,
+    explore,
+    fit,
+    gather,
+    measure,
+    mirror,
+    seams,
+    tails,
+)
 from .steps.protocol import Context, Step
 
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
@@ -115,6 +128,8 @@ def fitting(context: Context, budget: Budget) -> Offers:
         yield fit, n  # the budget has grown, or `tol` asks for more digits
     if mirror.has_work(context):
         yield mirror, n_left / 3
+    if seams.has_work(context) and n_left > RESERVE_SHARE * plan:
+        yield seams, 0.02 * plan
     share = BEND_SHARE / 3 if bend.is_failing(context) else BEND_SHARE
     n = min(share * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
     is_wanted = bend.has_work(context, budget.owed(LEAST_BEND_SHARE, "bend") > 0)

@@ -58,6 +58,13 @@ class Fitting(Stored):
     is_unfinished: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Strays(Stored):
+    """Mass beside the fit that is no mode of its own. Weights are shares of the evidence."""
+
+    normals: Mixture | None = None
+
+
 def recent_pool(context: Context, since: str | None = None) -> Pool:
     """The latest draws from fitted proposals, but none before a batch of the step `since`."""
     note, batches, rounds, n_rows = context.recall(Fitting), context.ledger.batches, [], 0
@@ -87,11 +94,16 @@ def missed_modes(context: Context) -> Mixture | None:
     return missed if missed.weights.sum() > LEAST_MISSED_SHARE else None
 
 
+def missed_mass(context: Context) -> Mixture | None:
+    modes, strays = missed_modes(context), (context.recall(Strays) or Strays()).normals
+    return modes.joined(strays) if modes and strays else modes or strays
+
+
 def has_work(context: Context) -> bool:
     note = context.recall(Fitting)
     if note is None or context.recall(Fitted) is None or note.is_unfinished:
         return True
-    return missed_modes(context) is not None
+    return missed_mass(context) is not None
 
 
 def has_disappointed(context: Context) -> bool:
@@ -103,8 +115,9 @@ def has_disappointed(context: Context) -> bool:
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
-    fitted, modes, missed = context.recall(Fitted), context.recall(Modes), missed_modes(context)
+    fitted, modes, missed = context.recall(Fitted), context.recall(Modes), missed_mass(context)
     assert modes is not None
+    context.keep(Strays())
     is_outweighed = missed is not None and missed.weights.sum() > 0.9
     is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
     standing, is_unprompted = (
