@@ -12,7 +12,7 @@ from scipy import stats
 import defer
 import examples
 from defer._inference.proposals import adapting, controls, sieve
-from defer._inference.steps import anneal, axes, basins, bend, explore, mirror
+from defer._inference.steps import anneal, axes, basins, bend, explore, mirror, seams
 from harder_problems import HARDER, make_harder_problem
 from measure import Target
 from problems import Problem, make_problem
@@ -41,6 +41,7 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "axes": [(axes, "has_work", _never)],
     "tempering": [(adapting, "next_beta", lambda *_: 1.0)],
     "symmetries": [(mirror, "has_work", _never)],
+    "seams": [(seams, "has_work", _never)],
     "flows": [(bend, "has_work", _never)],
     "annealing": [(anneal, "has_work", _never)],
     "sieve": [(sieve, "MAX_TERMS", 0)],

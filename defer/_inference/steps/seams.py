@@ -65,12 +65,14 @@ def turn(context: Context, n_allowed: int) -> Turn:
         n_left = n_allowed - (context.ledger.n_rows - n_rows)
         if is_wall[axis] or counts[near].sum() <= LEAST_SHARE * N_DRAWS or n_left < N_SCOUTS:
             continue
-        n = min(10 * context.n_dim + 20, n_left)
-        drops = yield from dropped(images[:, :n], pool.log_likelihoods[rows[near]])
+        n_near, n_tried = len(near), min(10 * context.n_dim + 20, n_left)
+        tried = np.r_[: min(N_SCOUTS, n_near), N_SCOUTS : n_near : n_near // n_tried + 1][:n_tried]
+        near, images = near[tried], images[:, tried]
+        drops = yield from dropped(images, pool.log_likelihoods[rows[near]])
         if (holds := np.flatnonzero(drops < LOG_DROP)).size:
             mass = counts[near[holds]] @ np.exp(-drops[holds].clip(0)) / N_DRAWS
             scores = images[:, holds], pool.scores[:, rows]
-            normals.append(normal_over(*scores, warp, mass * len(near) / len(drops)))
+            normals.append(normal_over(*scores, warp, mass * n_near / len(drops)))
         else:
             is_wall[axis] = not context.is_periodic[axis]
     is_find = sum(each.weights.sum() for each in normals) > LEAST_SHARE
