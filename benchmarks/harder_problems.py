@@ -29,6 +29,8 @@ HARDER = (
     "cauchy3",
     "simplex5",
     "labels8",
+    "band6",
+    "helix5",
 )
 Made = tuple[LogDensity, float]
 
@@ -168,11 +170,35 @@ def labels(n_dim: int, rng: np.random.Generator) -> Made:
     return log_density, float(np.log(len(orders)))
 
 
+def band(n_dim: int, rng: np.random.Generator) -> Made:
+    """A band that winds round the first two axes, which are angles. The others are narrow."""
+    phases, centre = rng.random(2), rng.uniform(0.3, 0.7, n_dim - 2)
+    windings = np.array([[rng.integers(1, 3), 0], [1, 1]])
+
+    def log_density(x: Array) -> Array:
+        waves = np.cos(2 * np.pi * (x[:, :2] @ windings + phases))
+        return waves @ [4, 1] + normal(x[:, 2:], centre, 0.01)
+
+    return log_density, float(np.log(special.i0(4) * special.i0(1)))
+
+
+def helix(n_dim: int, rng: np.random.Generator) -> Made:
+    """A well-known phase, the first axis, that goes round several times as the others change."""
+    centre, turn = rng.uniform(0.4, 0.6, n_dim - 1), rotation(n_dim - 1, rng)
+
+    def log_density(x: Array) -> Array:
+        first, second, third = ((x[:, 1:] - centre) @ turn / 0.05).T[:3]
+        phase = 0.8 * first + 0.15 * first * third + 0.1 * second**2
+        return 150 * (np.cos(2 * np.pi * (x[:, 0] - phase)) - 1) + normal(x[:, 1:], centre, 0.05)
+
+    return log_density, float(np.log(special.i0e(150)))
+
+
 FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, blade, angles, modes, cauchy, simplex, labels),
+        *(wave, flat, blade, angles, modes, cauchy, simplex, labels, band, helix),
     )
 }
 

@@ -11,13 +11,14 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference.proposals import adapting, controls, sieve
+from defer._inference.proposals import adapting, controls, sieve, winding
 from defer._inference.steps import anneal, axes, basins, bend, explore, mirror, seams
 from harder_problems import HARDER, make_harder_problem
 from measure import Target
 from problems import Problem, make_problem
 from quadrature import Array
 from real_problems import RealProblem
+from search_problems import transit_search
 from store import Row
 
 # By problem: a label for the mode that each point belongs to, and how many modes there are.
@@ -42,6 +43,7 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "tempering": [(adapting, "next_beta", lambda *_: 1.0)],
     "symmetries": [(mirror, "has_work", _never)],
     "seams": [(seams, "has_work", _never)],
+    "twists": [(winding, "MAX_UNWOUND_DIM", 0)],
     "flows": [(bend, "has_work", _never)],
     "annealing": [(anneal, "has_work", _never)],
     "sieve": [(sieve, "MAX_TERMS", 0)],
@@ -51,6 +53,8 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
 
 def problem_named(name: str, seed: int) -> Problem:
     """Build a problem of the suite, or of the families outside it."""
+    if name == "transit_search":
+        return transit_search()
     return (make_harder_problem if name in HARDER else make_problem)(name, seed)
 
 

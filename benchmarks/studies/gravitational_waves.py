@@ -3,10 +3,11 @@
 import argparse
 import importlib.util
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import signal, special
 
 import campaign
 import examples
@@ -16,6 +17,8 @@ from quadrature import Array
 from store import Row, Store
 
 BUDGET, QUICK_BUDGET, CPU_LIMIT, N_DRAWS = 200_000, 2_000, 1_200, 20_000
+# log L has the harmonics 2 psi and 4 psi alone, so five values give it at every polarisation.
+N_ANGLES, N_GRID = 5, 512
 DEFAULT_SAMPLERS = ("infer", "approximate", "nautilus")
 SAMPLERS = (*DEFAULT_SAMPLERS, "dynesty-posterior", "ultranest", "ptmcmc", "zeus")
 
@@ -40,6 +43,27 @@ def _through_plugin(example: Any, masses: bool, budget: int, seed: int) -> tuple
     return row, np.random.default_rng(seed).permutation(draws)[:N_DRAWS]
 
 
+class WithoutPolarisation:
+    """The density with psi integrated out. It has the same evidence, and is far easier."""
+
+    def __init__(self, log_density: Callable[[Array], Array], axis: int) -> None:
+        self._log_density, self._axis = log_density, axis
+        self._values: dict[bytes, Array] = {}
+
+    def __call__(self, points: Array) -> Array:
+        """Give the log of the mean likelihood over psi."""
+        copies = (np.insert(points, self._axis, k / N_ANGLES, axis=1) for k in range(N_ANGLES))
+        values = np.column_stack([self._log_density(copy) for copy in copies])
+        self._values.update(zip((point.tobytes() for point in points), values, strict=True))
+        return special.logsumexp(signal.resample(values, N_GRID, axis=1), axis=1, b=1 / N_GRID)
+
+    def completed(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Draw psi for each of some evaluated points."""
+        curves = signal.resample([self._values[draw.tobytes()] for draw in draws], N_GRID, axis=1)
+        angles = (curves + rng.gumbel(size=curves.shape)).argmax(axis=1) + rng.random(len(draws))
+        return np.insert(draws, self._axis, (angles - 0.5) / N_GRID % 1, axis=1)
+
+
 def _on_unit_cube(
     example: Any, name: str, masses: bool, budget: int, seed: int
 ) -> tuple[Row, Array | None]:
@@ -55,17 +79,22 @@ def _on_unit_cube(
         sources = (example.INJECTED | dict(zip(keys, x, strict=True)) for x in transform(points))
         return np.array([likelihood.log_likelihood_ratio(source) for source in sources])
 
-    target = Target(log_density, len(keys))
+    # With the masses free, no peer has converged on all six axes in the time allowed.
+    easier = WithoutPolarisation(log_density, keys.index("psi")) if masses else None
+    target = Target(easier or log_density, len(keys) - masses)
     done = measure(METHODS[name].load(), target, [budget], seed, CPU_LIMIT)[-1]
     estimate = done.estimate
     row = {
         "method": name + estimate.variant,
-        "n_evals": done.n_evals,
+        "n_evals": done.n_evals * (N_ANGLES if masses else 1),
         "log_bayes_factor": estimate.log_z,
         "error_bar": estimate.log_z_err,
         "status": estimate.status,
     }
-    return row, None if estimate.sample is None else transform(estimate.sample(N_DRAWS))
+    if estimate.sample is None:
+        return row, None
+    draws = estimate.sample(N_DRAWS)
+    return row, transform(easier.completed(draws, np.random.default_rng(seed)) if easier else draws)
 
 
 def main(

@@ -21,8 +21,11 @@ from store import Row, Store
 
 PARTS = ("suite", "small", "harder", "real", "ablation", "timing")
 FULL, SMALL, LARGE = 100_000, (20_000, 5000), 1_000_000
-ABLATED = "eggbox2", "shells5", "banana6", "student_t10", "modes5", "labels8", "shifted_canoe5"
-ABLATED_BUDGET, N_ABLATED_SEEDS = 20_000, 5
+ABLATED = {  # by budget
+    20_000: ("eggbox2", "shells5", "banana6", "student_t10", "modes5", "labels8", "band6"),
+    60_000: ("helix5", "transit_search"),
+}
+N_ABLATED_SEEDS = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,8 +65,8 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
     elif part == "ablation":
         for index, without in enumerate(ABLATIONS):
             run = partial(synthetic_run, without=without)
-            owed = cases(ABLATED, [ABLATED_BUDGET], N_ABLATED_SEEDS)
-            _fill(store, f"ablation{index}", run, owed)
+            for budget, names in ABLATED.items():
+                _fill(store, f"ablation{index}", run, cases(names, [budget], N_ABLATED_SEEDS))
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
         _fill(store, part, timed_run, cases(SUITE, [FULL, LARGE], 1))

@@ -24,10 +24,10 @@ from store import Row, Store
 N_SEEDS, AIM = 3, 0.2
 METHODS = ("infer", "nautilus", "dynesty")
 BUDGETS = {
-    "narrow": (10_000, 50_000, 100_000, 300_000),  # by the number of planets
-    "broad": (10_000, 100_000, 1_000_000, 3_000_000),
+    "narrow": (10_000, 50_000, 200_000, 500_000),  # by the number of planets
+    "broad": (10_000, 100_000, 1_000_000, 1_000_000),
 }
-GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 1_000_000, 6: 1_000_000}
+GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 300_000, 6: 300_000}
 WITH_PEERS = (
     *("eprv3_1_broad_0", "eprv3_1_narrow_1", "eprv3_2_broad_1", "eprv3_1_narrow_2"),
     *("galaxies2", "galaxies3"),

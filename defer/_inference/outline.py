@@ -39,8 +39,8 @@ FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
 LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 7
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
-# Kept back from the search, to fit and measure whatever it finds last.
-RESERVE_SHARE = 0.12
+# Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.
+FIRST_RESERVE_SHARE, RESERVE_SHARE = 0.35, 0.12
 # Beyond these, another digit is worth less than a longer search.
 ENOUGH = Goal(0, tol=0.002, n_eff=10_000)
 LEAST_FIT_EVALS = 10 * N_SEQUENCES
@@ -97,7 +97,7 @@ def finding(context: Context, budget: Budget) -> Offers:
     if tails.has_work(context):
         yield tails, budget.n_left / 10
     share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
-    n = budget.owed(share, "basins", "axes")
+    n = min(budget.owed(share, "basins", "axes"), budget.n_left - FIRST_RESERVE_SHARE * budget.plan)
     if n > 0.05 * budget.plan or context.recall(Fitted) is None:
         yield from searching(context, budget, n)
 

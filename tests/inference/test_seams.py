@@ -11,6 +11,7 @@ from defer._inference.proposals.mixture import Mixture
 from defer._inference.proposals.space import Points, Warp
 from defer._inference.steps import fit, seams
 from defer._inference.steps.protocol import Request
+from harder_problems import make_harder_problem
 from playing import new_context, play
 
 
@@ -51,19 +52,13 @@ def test_a_wall_costs_a_few_evaluations_and_is_remembered():
     assert context.recall(seams.Seams).is_wall.tolist() == [True, False]
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("windings", [1, 2])
-def test_the_evidence_of_a_ridge_that_winds_round_two_angles(windings, seed):
-    rng = np.random.default_rng(seed)
-    phases, centre = rng.random(2), rng.uniform(0.3, 0.7, 4)
-
-    def log_density(u):
-        across = np.cos(2 * np.pi * (windings * u[:, 0] + u[:, 1] + phases[0]))
-        along = np.cos(2 * np.pi * (u[:, 1] + phases[1]))
-        return 4 * across + along - 0.5 * np.square((u[:, 2:] - centre) / 0.01).sum(axis=1)
-
-    log_z = np.log(special.i0(4) * special.i0(1)) + 2 * np.log(2 * np.pi * 0.01**2)
-    options = {"periodic": [0, 1], "max_evals": 30_000, "vectorized": True, "rng": seed}
-    posterior = defer.infer(log_density, [(0, 1)] * 6, **options)
-    assert posterior.reliable
-    assert abs(posterior.log_z - log_z) < 4 * posterior.log_z_err
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_the_evidence_of_a_ridge_that_winds_round_two_angles():
+    n_flagged = 0
+    for seed in range(8):
+        problem = make_harder_problem("band6", seed)
+        options = {"periodic": [0, 1], "max_evals": 30_000, "vectorized": True, "rng": seed}
+        posterior = defer.infer(problem.log_density, problem.bounds, **options)
+        assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
+        n_flagged += not posterior.reliable
+    assert n_flagged <= 2

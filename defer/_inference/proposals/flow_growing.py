@@ -62,7 +62,7 @@ def split(fit: Fitted, peaks: Points) -> Fitted:
 
 def without_copies(part: Mixture, group: Symmetries | None) -> Mixture:
     """With each component moved to its copy that lies nearest to the heavier ones."""
-    if group is None or part.warp.turns is not None:
+    if group is None or part.warp.does_move:
         return part
     if (part.warp.is_open[group % part.n_dim] != part.warp.is_open).any():
         return part  # its copies are no normals in these coordinates

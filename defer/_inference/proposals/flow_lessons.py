@@ -142,7 +142,7 @@ class Portion:
             Rows(*(each[..., chosen] for each in rows)) for chosen in (~is_held, is_held)
         )
         self.points, self._held_points = Points(self._kept.scores), Points(self._held.scores)
-        log_weights = self._kept.values - self._kept.log_proposals
+        self.log_weights = log_weights = self._kept.values - self._kept.log_proposals
         n_least = 3 * len(rows.scores) + 10  # for a covariance
         self.can_teach = size > 2 * n_least and np.isfinite(log_weights).sum() > n_least
         n_near = int(np.sum(log_weights > log_weights.max(initial=-math.inf) - n_least))

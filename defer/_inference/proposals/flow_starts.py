@@ -15,7 +15,7 @@ LEANING = 2.5
 
 def opened(warp: Warp, points: Points, masses: Floats) -> Warp:
     """With no bend, and open along the axes on which the mass leans on a face."""
-    flat, _ = points.warped(Warp(np.zeros(len(warp), bool), None, warp.turns))
+    flat, _ = points.warped(replace(warp, is_open=np.zeros(len(warp), bool), bend=None))
     mean = flat @ masses
     leans = np.abs(mean) + LEANING * np.sqrt(np.square(flat - mean[:, None]) @ masses) > 0.5
     return replace(warp, is_open=warp.is_open | leans, bend=None)

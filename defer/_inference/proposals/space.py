@@ -7,7 +7,7 @@ tails. Normals are fitted in one of two unbounded coordinates an axis:
 - open: z, scaled. Mass that fills the axis or leans on a face becomes bell-shaped.
 
 A warp says for each axis whether it is open, and may add a bend. It may first turn the periodic
-axes, so that their seams lie where there is no mass.
+axes, so that their seams lie where there is no mass, and twist those that a ridge winds round.
 """
 
 import math
@@ -32,6 +32,7 @@ KNEE_SLOPE = OPEN_SLOPE * math.exp(-0.5 * KNEE_SCORE**2)
 PRIOR_SCALE = OPEN_SLOPE
 # Nearer to a seam than this, a turn would round points together. They go beyond any reach.
 SEAM_SCORE, LOST_SCORE = 7.0, 1e3
+TWIST_REACH = 8.0  # standard deviations
 
 
 class Bend(Protocol):
@@ -46,9 +47,34 @@ class Bend(Protocol):
 def turned(scores: Floats, turns: Floats) -> Floats:
     """With so much added to each axis of the cube, modulo 1. It keeps volumes."""
     axes, scores = np.flatnonzero(turns), scores.copy()
-    moved = ndtri(((ndtr(scores[axes]) + turns[axes, None]) % 1).clip(1e-17, 1 - 2**-53))
-    scores[axes] = np.where(abs(scores[axes]) < SEAM_SCORE, moved, LOST_SCORE)
+    scores[axes] = rolled(scores[axes], turns[axes, None])
     return scores
+
+
+def rolled(scores: Floats, turns: Floats) -> Floats:
+    moved = ndtri(((ndtr(scores) + turns) % 1).clip(1e-17, 1 - 2**-53))
+    return np.where(abs(scores) < SEAM_SCORE, moved, LOST_SCORE)
+
+
+@dataclass(frozen=True, eq=False)
+class Twist(Stored):
+    """A turn of one axis, by a quadratic of the others. It too keeps volumes."""
+
+    axis: int
+    origin: Floats  # in the cube
+    whitening: Floats  # (D - 1, D), blind to the axis
+    form: Floats  # (D, D)
+
+    def inputs(self, scores: Floats) -> Floats:
+        """A row of ones, then the other axes. Far from its points, the quadratic levels off."""
+        others = self.whitening @ (ndtr(scores) - self.origin[:, None])
+        return np.vstack([np.ones(scores.shape[1]), others.clip(-TWIST_REACH, TWIST_REACH)])
+
+    def applied(self, scores: Floats, sign: int) -> Floats:
+        inputs, scores = self.inputs(scores), scores.copy()
+        turns = sign * (inputs * (self.form @ inputs)).sum(axis=0)
+        scores[self.axis] = rolled(scores[self.axis], turns)
+        return scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +82,32 @@ class Warp(Stored):
     is_open: NDArray[np.bool_]
     bend: Bend | None = None
     turns: Floats | None = None
+    twists: tuple[Twist, ...] = ()
 
     def __len__(self) -> int:
         return len(self.is_open)
+
+    @property
+    def does_move(self) -> bool:
+        return self.turns is not None or len(self.twists) > 0
+
+    def moved(self, scores: Floats) -> Floats:
+        """Turned and twisted."""
+        scores = scores if self.turns is None else turned(scores, self.turns)
+        for twist in self.twists:
+            scores = twist.applied(scores, 1)
+        return scores
+
+    def moved_back(self, scores: Floats) -> Floats:
+        for twist in reversed(self.twists):
+            scores = twist.applied(scores, -1)
+        return scores if self.turns is None else turned(scores, -self.turns)
 
     def equals(self, other: "Warp") -> bool:
         if self.bend is not other.bend or not np.array_equal(self.is_open, other.is_open):
             return False
         ours, theirs = (0 if each.turns is None else each.turns for each in (self, other))
-        return np.array_equal(ours, theirs)
+        return np.array_equal(ours, theirs) and self.twists == other.twists
 
 
 class Points:
@@ -86,7 +129,7 @@ class Points:
         flat = coordinates[~warp.is_open]
         inner = np.clip(flat, -KNEE, KNEE)
         scores[~warp.is_open] = ndtri(inner + 0.5) + (flat - inner) / KNEE_SLOPE
-        return cls(scores if warp.turns is None else turned(scores, -warp.turns))
+        return cls(warp.moved_back(scores))
 
     def __len__(self) -> int:
         return int(self.scores.shape[1])
@@ -119,8 +162,8 @@ class Points:
         return self._warped[warp]
 
     def _newly_warped(self, warp: Warp) -> tuple[Floats, Floats]:
-        if warp.turns is not None:
-            return Points(turned(self.scores, warp.turns)).warped(Warp(warp.is_open, warp.bend))
+        if warp.does_move:
+            return Points(warp.moved(self.scores)).warped(Warp(warp.is_open, warp.bend))
         # An axis at a time, which stays in the cache.
         coordinates, squares = np.empty(self.scores.shape), np.zeros(len(self))
         for axis, (scores, is_open) in enumerate(zip(self.scores, warp.is_open, strict=True)):

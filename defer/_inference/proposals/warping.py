@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .fitting import Match
-from .space import KNEE_SCORE, OPEN_SLOPE, Points, Warp, turned
+from .space import KNEE_SCORE, OPEN_SLOPE, Points, Warp
 
 MAX_CLUSTERS = 16
 # In mean log density; a smaller gain is not worth disturbing the fit for.
@@ -16,8 +16,8 @@ def likeliest_axes(match: Match) -> Warp:
     """The warp under which one normal a component is likeliest, by flipping single axes."""
     points, masses, warp = match.target.points, match.target.masses, match.fit.mixture.warp
     n_dim = len(warp)
-    if warp.turns is not None:
-        points = Points(turned(points.scores, warp.turns))
+    if warp.does_move:
+        points = Points(warp.moved(points.scores))
     both = np.concatenate([points.flat, points.scores * OPEN_SLOPE])
     squares = points.scores**2
     log_priors = -0.5 * np.concatenate([np.maximum(squares - KNEE_SCORE**2, 0), squares])

@@ -22,15 +22,16 @@ from ..proposals.flow_lessons import is_held_out, log_affinity
 from ..proposals.seeds import Seeds
 from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
+from ..proposals.winding import unwound
 from ..search.modes import Modes
 from ..weights import effective_size, log_sum
 from . import anneal, measure
-from .fit import MAX_ANNEALED_DIM, Fitting
+from .fit import LOST, MAX_ANNEALED_DIM, Fitting, is_lost, recent_pool
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
-# Efficiencies: of a fit that may be far from the mass, of one to bend, and two to end with.
-LOST, POOR, GOOD, FINE = 0.15, 0.4, 0.7, 0.9
+# Efficiencies: of a fit to bend, and two to end with.
+POOR, GOOD, FINE = 0.4, 0.7, 0.9
 # Draws a dimension in a round, while travelling and at first afterwards. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, 100, 1.15, 12_000
 # The rounds that are learnt from together.
@@ -66,9 +67,7 @@ def has_begun(context: Context) -> bool:
 
 
 def should_take_over(context: Context, n_fitting: float) -> bool:
-    """Normals that are far out after a full fit will do no better after another."""
-    fitted, is_fully_fitted = context.recall(Fitted), context.ledger.spent_by("fit") > n_fitting / 2
-    return fitted is not None and fitted.efficiency < LOST and is_fully_fitted and has_work(context)
+    return is_lost(context, n_fitting) and has_work(context)
 
 
 def is_failing(context: Context) -> bool:
@@ -153,11 +152,14 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
     peaks = Points.from_warped(normals.means.T if normals else np.empty((len(warp), 0)), warp)
     if note is not None and is_bent(fitted):
         return replace(note, model=split(fitted, peaks))
-    is_lost = fitted.efficiency < LOST and not is_bent(fitted)
+    must_travel = fitted.efficiency < LOST and not is_bent(fitted)
     if fitted.efficiency < LOST / 10 and normals and context.n_dim > MAX_ANNEALED_DIM:
         # Fitting to so few effective draws can only have spoilt the modes' own normals.
         fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
-    return Bending(split(fitted, peaks), 0, is_lost, np.empty(0), np.empty(0))
+    if not is_bent(fitted) and (pool := recent_pool(context)).has_mass:
+        fitted = unwound(fitted, Rows(pool.scores, pool.log_ratios, -pool.log_shares), context.rng)
+        must_travel &= not fitted.parts[0].warp.twists  # the pieces were why it fitted so badly
+    return Bending(split(fitted, peaks), 0, must_travel, np.empty(0), np.empty(0))
 
 
 def round_size(note: Bending) -> int:

@@ -35,6 +35,8 @@ STAGE = "adapt"
 LEAST_ROUNDS, MOST_ROUNDS = 6, 20
 # From this efficiency on, the modes' normals need only be polished, in this many rounds at most.
 GOOD_START, POLISHING_ROUNDS = 0.75, 5
+# Below this efficiency, a fit may be far from the mass.
+LOST = 0.15
 # In more dimensions a round has too few draws to follow beta, or to pay for a second component.
 MAX_ANNEALED_DIM = 16
 # Modes that the fit misses reopen it once they hold this much of the evidence.
@@ -106,6 +108,12 @@ def has_work(context: Context) -> bool:
     return missed_mass(context) is not None
 
 
+def is_lost(context: Context, n_fitting: float) -> bool:
+    """Normals that are far out after a full fit will do no better after another."""
+    fitted, is_fully_fitted = context.recall(Fitted), context.ledger.spent_by("fit") > n_fitting / 2
+    return fitted is not None and fitted.efficiency < LOST and is_fully_fitted
+
+
 def has_disappointed(context: Context) -> bool:
     """Whether measuring has met mass that the fit did not expect."""
     fitted, note = context.recall(Fitted), context.recall(Fitting)
@@ -140,7 +148,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
 
     if fitted is None or is_afresh:
         done = yield from fitted_afresh(context, start)
-    elif any(part.warp.bend for part in fitted.parts):
+    elif any(part.warp.bend for part in fitted.parts) or (missed and is_lost(context, n_allowed)):
         if missed is not None:
             yield from added_to_bent(context, fitted, missed, start)
         return
