@@ -1,4 +1,4 @@
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,10 +6,11 @@ from numpy.typing import NDArray
 from .._basics.typing import Floats
 
 _Real = TypeVar("_Real", np.float32, np.float64)
+_Reals = NDArray[np.floating[Any]]
 
 KNOTS: Floats
 
-def fill_units(inputs: NDArray[_Real], reaches: NDArray[_Real], values: NDArray[_Real]) -> None: ...
+def fill_units(inputs: _Reals, reaches: _Reals, values: _Reals) -> None: ...
 def apply_maps(
     directions: NDArray[_Real],
     outputs: NDArray[_Real],
@@ -20,8 +21,5 @@ def apply_maps(
 def scales_of(outputs: Floats) -> Floats: ...
 def invert_splines(images: Floats, slopes: Floats, heights: Floats) -> Floats: ...
 def pull_back_maps(
-    stack: NDArray[np.float32],
-    slopes: Floats,
-    scores: NDArray[np.float32],
-    weights: NDArray[np.float32],
-) -> tuple[NDArray[np.float32], Floats, Floats]: ...
+    stack: _Reals, slopes: Floats, scores: _Reals, weights: _Reals
+) -> tuple[_Reals, Floats, Floats]: ...

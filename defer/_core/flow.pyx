@@ -44,11 +44,11 @@ cdef inline floating root(floating x) noexcept nogil:
 cdef inline floating small_exp(floating x) noexcept nogil:
     """Good to 1e-12 within MAX_LOG_SCALE. The C library's does not vectorise."""
     cdef floating y = 1
-    cdef int k
+    cdef int k, _
     x *= <floating>(1.0 / 32)
     for k in range(10, 0, -1):
         y = <floating>1 + y * x * <floating>(1.0 / k)
-    for k in range(5):
+    for _ in range(5):
         y *= y
     return y
 

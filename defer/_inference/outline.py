@@ -42,7 +42,7 @@ MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.
 FIRST_RESERVE_SHARE, RESERVE_SHARE = 0.35, 0.12
 # Beyond these, another digit is worth less than a longer search.
-ENOUGH = Goal(0, tol=0.002, n_eff=10_000)
+ENOUGH, ENOUGH_FROM_FLOWS = Goal(0, tol=0.002, n_eff=10_000), Goal(0, tol=0.006, n_eff=10_000)
 LEAST_FIT_EVALS = 10 * N_SEQUENCES
 
 Offers = Iterator[tuple[Step, float]]
@@ -145,13 +145,15 @@ def fitting(context: Context, budget: Budget) -> Offers:
 
 def measuring(context: Context, budget: Budget) -> Offers:
     goal, plan, n_left, spent = budget
-    is_precise = ENOUGH.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
+    fitted = context.recall(Fitted)
+    enough = ENOUGH_FROM_FLOWS if fitted is not None and bend.is_bent(fitted) else ENOUGH
+    is_precise = enough.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
     if is_precise and not goal.can_end_early:
         n_kept = max(MEASURE_SHARE * plan - spent("measure"), RESERVE_SHARE * plan)
         yield from searching(context, budget, n_left - n_kept)
     if anneal.has_work(context, n_left):
         yield anneal, min(n_left, plan)
-    yield measure, n_to_measure(context, goal if goal.can_end_early else ENOUGH, n_left, plan)
+    yield measure, n_to_measure(context, goal if goal.can_end_early else enough, n_left, plan)
 
 
 def is_far_from(goal: Goal, standing: Standing | None) -> bool:

@@ -61,7 +61,7 @@ def review(context: Context) -> None:
     if estimate is None and report.has_unfitted_mode != old.has_unfitted_mode:
         estimate = Estimate(ledger, context.recall(Regions), context.recall(Controls))
     if estimate is not None and estimate.has_mass:
-        doubt = bend.mass_in_doubt(context, estimate.log_z)
+        doubt = bend.mass_in_doubt(context, estimate.log_z, estimate.n_eff)
         report = replace(report, unseen_error=max(report.unseen_error, doubt))
         verdict = assess(estimate, report, ledger.n_evals, context.n_dim)
         error = verdict.log_z_err

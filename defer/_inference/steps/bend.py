@@ -78,15 +78,19 @@ def is_failing(context: Context) -> bool:
     return bool(np.median(note.efficiencies[-PATIENCE:]) < anneal.POOR_EFFICIENCY)
 
 
-def mass_in_doubt(context: Context, log_z: float) -> float:
-    """Briefly trained flows whose last round fell short of `log_z` are likely to lack more."""
+def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
+    """Flows lack far tails that no sequence meets: about the error of independent draws.
+
+    Briefly trained ones whose last round fell short of `log_z` are likely to lack more.
+    """
     fitted, note = context.recall(Fitted), context.recall(Bending)
-    if fitted is None or note is None or note.fingerprint != fitted.fingerprint:
+    if fitted is None or note is None or not is_bent(fitted):
         return 0.0
-    if not is_bent(fitted) or not 0 < len(note.levels) <= PATIENCE:
-        return 0.0
+    doubt = math.sqrt(max(1 - fitted.efficiency, 0) / max(n_eff, LEAST_DRAWS))
+    if note.fingerprint != fitted.fingerprint or not 0 < len(note.levels) <= PATIENCE:
+        return doubt
     shortfall = min(log_z - float(note.levels[-1]), 1)
-    return DOUBT_PER_SHORTFALL * shortfall if shortfall > 2 * LEAST_RISE else 0.0
+    return max(DOUBT_PER_SHORTFALL * shortfall * (shortfall > 2 * LEAST_RISE), doubt)
 
 
 def has_work(context: Context, is_owed: bool = False) -> bool:

@@ -60,7 +60,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
         return
     rows, counts = np.unique(evenly_picked(pool.log_weights(), N_DRAWS), return_counts=True)
     warp, n_rows, normals = replace(fitted.parts[0].warp, bend=None), context.ledger.n_rows, []
-    for axis, side in product(np.flatnonzero(~is_wall), (-1, 1)):
+    for axis, side in product(np.flatnonzero(~is_wall).tolist(), (-1, 1)):
         near, images = bare_images(fitted, pool.scores[:, rows], axis, side)
         n_left = n_allowed - (context.ledger.n_rows - n_rows)
         if is_wall[axis] or counts[near].sum() <= LEAST_SHARE * N_DRAWS or n_left < N_SCOUTS:
