@@ -22,6 +22,8 @@ from .warping import likeliest_axes
 
 # Misfits that are good enough: while the target moves, and once it stands.
 ROUGH_MISFIT, FINE_MISFIT = 0.03, 0.012
+# Normals that fit the warm target this badly do no better later, so flows get their other rounds.
+HOPELESS_EFFICIENCY = 0.1
 # The points that a fit is made to, while the target moves and once it stands.
 ROUGH_FIT_POINTS, FINE_FIT_POINTS = 4000, 7000
 # A rival with k times fewer components may have k to this power times the misfit, at the start.
@@ -83,6 +85,8 @@ class Adaptation:
                 done, n_rounds_done=max(done.n_rounds_done, last_warm_round(self.n_rounds) + 1)
             )
         beta = next_beta(pool, done.n_rounds_done, self.n_rounds)
+        if self.beta == WARM_BETA < beta and done.efficiency < HOPELESS_EFFICIENCY:
+            done, beta = replace(done, n_rounds_done=self.n_rounds), 1.0
         try:
             done = done._refitted(beta, rng)
         except np.linalg.LinAlgError:
