@@ -1,6 +1,7 @@
 """Evidences of real models beside published values, and beside nautilus and dynesty.
 
-In full it takes about a day of one core. It can be stopped and started again.
+`infer` takes about two hours of one core, and the peers up to a day.
+It can be stopped and started again.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import at_defaults
 import campaign
 from pages import markdown, publish
 from search_problems import eprv3
-from shape_problems import SHAPES, Shape, galaxies, make_shape, on_cube
+from shape_problems import Shape, galaxies, make_shape, on_cube
 from store import Row, Store
 
 N_SEEDS, AIM = 3, 0.2
@@ -28,6 +29,7 @@ BUDGETS = {
     "broad": (10_000, 100_000, 1_000_000, 1_000_000),
 }
 GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 300_000, 6: 300_000}
+POSTERIORDB_BUDGETS = {"gp_poisson": 100_000, "schools_centred": 300_000, "accel_gp": 300_000}
 WITH_PEERS = (
     *("eprv3_1_broad_0", "eprv3_1_narrow_1", "eprv3_2_broad_1", "eprv3_1_narrow_2"),
     *("galaxies2", "galaxies3"),
@@ -54,8 +56,8 @@ def _cases() -> Iterator[Case]:
         yield Case(f"eprv3_{index}_{prior}_{n_planets}", BUDGETS[prior][n_planets], make)
     for n_parts, budget in GALAXY_BUDGETS.items():
         yield Case(f"galaxies{n_parts}", budget, partial(galaxies, n_parts=n_parts, form="free"))
-    for name in ("gp_poisson", "schools_centred", "accel_gp"):
-        yield Case(name, SHAPES[name][0], partial(make_shape, name, 0))
+    for name, budget in POSTERIORDB_BUDGETS.items():
+        yield Case(name, budget, partial(make_shape, name, 0))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -89,8 +91,10 @@ def _spread(runs: Sequence[Row]) -> float:
 
 
 def _figures(runs: Sequence[Row]) -> list[str]:
+    log_z, error_bar = _median(runs, "log_z"), _median(runs, "error_bar")
+    evidence = f"{log_z:.3f}" + f" ± {error_bar:.3f}" * bool(np.isfinite(error_bar))
     return [
-        f"{_median(runs, 'log_z'):.3f} ± {_median(runs, 'error_bar'):.3f}",
+        "none" if np.isnan(log_z) else evidence,
         *(f"{_median(runs, 'n_evals'):,.0f}", f"{_median(runs, 'own_seconds'):.1f}"),
     ]
 
@@ -123,12 +127,26 @@ def _peers(store: Store) -> str:
     return markdown(["Model", "Method", *FIGURES, "End"], lines)
 
 
+def _misses(ours: dict[str, list[Row]], entries: dict[str, dict[str, float]]) -> str:
+    lines = []
+    for name, runs in ours.items():
+        seeds = ", ".join(
+            f"{run['log_z']:.2f}" + "†" * (run["status"] != "reliable") for run in runs
+        )
+        shortfall = entries.get(name, {}).get(BEST_ENTRY, np.nan) - _median(runs, "log_z")
+        faults = [f"seeds differ by {_spread(runs):.2f}"] * (_spread(runs) > AIM)
+        faults += [f"below the longest entry by {shortfall:.2f}"] * bool(shortfall > AIM)
+        if faults:
+            lines.append([f"`{name}`", seeds, "; ".join(faults)])
+    return markdown(["Model", "log Z by seed († flagged)", "Miss"], lines)
+
+
 def _summary(ours: dict[str, list[Row]]) -> str:
     planets = [runs for name, runs in ours.items() if "eprv3" in name and len(runs) >= N_SEEDS]
     runs = [run for each in planets for run in each]
     return (
-        f"Of the EPRV3 challenge's 48 evidences, {len(planets)} have been run on {N_SEEDS} seeds. "
-        f"These agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
+        f"On {len(planets)} evidences of the EPRV3 challenge, for zero to three planets, {N_SEEDS} "
+        f"seeds agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
         f"{sum(run['status'] != 'reliable' for run in runs)} of the {len(runs)} runs are flagged."
     )
 
@@ -159,4 +177,4 @@ def main(
                 print(method, row, flush=True)
     ours = _by_model(store.rows("infer"))
     tables = {"real_evidences": _evidences(ours, entries), "real_peers": _peers(store)}
-    publish(tables | {"real_summary": _summary(ours)}, quick)
+    publish(tables | {"real_misses": _misses(ours, entries), "real_summary": _summary(ours)}, quick)
