@@ -25,7 +25,7 @@ ABLATED = {  # by budget
     20_000: ("eggbox2", "shells5", "banana6", "student_t10", "modes5", "labels8", "band6"),
     60_000: ("helix5", "transit_search"),
 }
-N_ABLATED_SEEDS = 5
+N_ABLATED_SEEDS = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -25,10 +25,10 @@ from store import Row, Store
 N_SEEDS, AIM = 3, 0.2
 METHODS = ("infer", "nautilus", "dynesty")
 BUDGETS = {
-    "narrow": (10_000, 50_000, 200_000, 500_000),  # by the number of planets
-    "broad": (10_000, 100_000, 1_000_000, 1_000_000),
+    "narrow": (10_000, 50_000, 200_000, 300_000),  # by the number of planets
+    "broad": (10_000, 100_000, 1_000_000, 700_000),
 }
-GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 300_000, 6: 300_000}
+GALAXY_BUDGETS = {2: 100_000, 3: 100_000, 4: 300_000, 5: 300_000, 6: 100_000}
 POSTERIORDB_BUDGETS = {"gp_poisson": 100_000, "schools_centred": 300_000, "accel_gp": 300_000}
 WITH_PEERS = (
     *("eprv3_1_broad_0", "eprv3_1_narrow_1", "eprv3_2_broad_1", "eprv3_1_narrow_2"),
