@@ -58,7 +58,7 @@ def has_rough_axis(context: Context) -> bool:
 def turn(context: Context, n_allowed: int) -> Turn:
     search, note = Search(context, n_allowed, is_thorough=False), _note(context)
     probe = search.probe
-    if not note.rough:
+    if len(note.swept) and not note.rough:  # slow climbs must not starve the first sweep
         search.take_up_earlier_climbs()
         yield from search.finish()
     while len(search.modes.sites):

@@ -10,6 +10,7 @@ from scipy import special
 
 from defer._inference.search.modes import Modes, log_masses
 from defer._inference.search.probe import Probe
+from defer._inference.search.search import Search
 from defer._inference.search.sweeps import prominences
 from defer._inference.steps import axes, climb
 from playing import new_context, play, take_turns
@@ -83,6 +84,21 @@ def test_a_second_signal_is_found_on_top_of_the_first():
     assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
     blocks = {rough.axis: rough.block for rough in context.recall(axes.Axes).rough}
     assert np.flatnonzero(blocks[1]).tolist() == [1, 2]
+
+
+def test_the_first_sweep_comes_before_climbs_that_are_under_way():
+    def log_density(u):
+        return np.cos(90 * u[:, 0] + 6 * u[:, 1]) - np.square(u[:, 1] - 0.5)
+
+    context = new_context(2)
+    play(Probe(context, 20).prior_draws(20), context, log_density)
+    take_turns(climb, context, log_density, 5000)
+    search = Search(context, 10_000)
+    scores = context.rng.standard_normal((100, 2))
+    search.start(scores, log_density(special.ndtr(scores)))
+    search.close()
+    play(axes.turn(context, 250), context, log_density)
+    assert axes.has_rough_axis(context)
 
 
 def test_any_allowance_is_kept_on_a_rough_axis():
