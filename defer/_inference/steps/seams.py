@@ -24,11 +24,11 @@ from .fit import Strays, recent_pool
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
-N_DRAWS, N_SCOUTS = 2000, 3
+N_DRAWS, N_SCOUTS = 10_000, 6
 # Draws are mirrored in a face from within this many of their standard deviations.
 REACH = 1.0
 # An image is bare if the fit is this many e-folds lower there, and holds mass if log L is not.
-LOG_BARE_RATIO, LOG_DROP = 5, 3
+LOG_BARE_RATIO, LOG_DROP = 3, 3
 # Each find costs a new fit.
 LEAST_SHARE, MAX_FINDS = 0.001, 3
 
