@@ -145,8 +145,8 @@ def _summary(ours: dict[str, list[Row]]) -> str:
     planets = [runs for name, runs in ours.items() if "eprv3" in name and len(runs) >= N_SEEDS]
     runs = [run for each in planets for run in each]
     return (
-        f"On {len(planets)} evidences of the EPRV3 challenge, for zero to three planets, {N_SEEDS} "
-        f"seeds agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
+        f"Of the EPRV3 challenge's 48 evidences, {len(planets)} have been run on {N_SEEDS} seeds. "
+        f"These agree within {AIM} on {sum(_spread(each) <= AIM for each in planets)}, and "
         f"{sum(run['status'] != 'reliable' for run in runs)} of the {len(runs)} runs are flagged."
     )
 
