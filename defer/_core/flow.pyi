@@ -1,25 +1,12 @@
-from typing import Any, TypeVar
-
-import numpy as np
-from numpy.typing import NDArray
-
 from .._basics.typing import Floats
 
-_Real = TypeVar("_Real", np.float32, np.float64)
-_Reals = NDArray[np.floating[Any]]
-
 KNOTS: Floats
+INTEGRATION: Floats
+FARTHEST: float
 
-def fill_units(inputs: _Reals, reaches: _Reals, values: _Reals) -> None: ...
+def fill_units(inputs: Floats, reaches: Floats, values: Floats) -> None: ...
 def apply_maps(
-    directions: NDArray[_Real],
-    outputs: NDArray[_Real],
-    slopes: Floats,
-    heights: Floats,
-    farthest: float,
-) -> tuple[NDArray[_Real], NDArray[_Real]]: ...
+    directions: Floats, outputs: Floats, slopes: Floats, heights: Floats
+) -> tuple[Floats, Floats]: ...
 def scales_of(outputs: Floats) -> Floats: ...
 def invert_splines(images: Floats, slopes: Floats, heights: Floats) -> Floats: ...
-def pull_back_maps(
-    stack: _Reals, slopes: Floats, scores: _Reals, weights: _Reals
-) -> tuple[_Reals, Floats, Floats]: ...

@@ -6,7 +6,7 @@ from .._files.stored import Stored
 
 # A goal that may end the run early is first planned for this many evaluations a dimension, or at
 # least this many, and then for a multiple as often as that proves too few.
-FIRST_PLAN, PLAN_GROWTH = (5000, 20_000), 4
+FIRST_PLAN, PLAN_GROWTH = (5000, 20_000), 1.5
 # A `tol` ends no run before it has this many draws for the posterior.
 LEAST_DRAWS = 2000
 
@@ -39,7 +39,7 @@ class Goal:
             return self.max_evals
         plan = max(FIRST_PLAN[0] * n_dim, FIRST_PLAN[1], int(2 * self.n_eff))
         while plan <= n_evals:
-            plan *= PLAN_GROWTH
+            plan = int(PLAN_GROWTH * plan)
         return min(plan, self.max_evals)
 
     def progress(self, standing: Standing | None) -> float:

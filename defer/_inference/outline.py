@@ -24,17 +24,20 @@ from .steps import (
 )
 from .steps.protocol import Context, Step
 
+# Beyond this, cells and normals can follow no curved shape, and get the lesser of their shares.
+FEW_DIMS = 6
 # Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
-EXPLORE_SHARE, EXPLORE_PER_DIM = 0.08, 1000
+EXPLORE_SHARES, EXPLORE_PER_DIM = (0.08, 0.03), 1000
 # A climb has a fixed cost, so small budgets give it more. So do all, until one has reached a top.
 CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
-# Searched before the first fit, since a mode that turns up later costs another one.
-FIRST_SEARCH_SHARE = 0.2
+# Searched before the first fit, and before measuring. While the search is fruitful it has the
+# second share at once, since a mode that turns up later costs another fit.
+FIRST_SEARCH_SHARE, SEARCH_SHARE = 0.1, 0.2
 # Along a rough axis only redrawing finds much, and nothing shows that a peak has been missed.
 ROUGH_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
 MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
-FIT_SHARE, MAX_FIT_EVALS = 0.3, 60_000
+FIT_SHARES, LEAST_FIT_PER_DIM, MAX_FIT_EVALS = (0.3, 0.1), 600, 60_000
 # Flows that are needed have the first share for their tails, and the second if they keep improving.
 LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 7
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
@@ -73,9 +76,14 @@ def offers(context: Context, goal: Goal) -> Offers:
         if (context.recall(Report) or Report()).is_still_finding and budget.n_left > 0.2 * plan:
             yield from searching(context, budget, budget.n_left / 3)
         return
+    if anneal.has_measured(context):  # plain draws would add nothing, nor would a new fit
+        if anneal.has_work(context, budget.n_left):
+            yield anneal, n_to_anneal(budget)
+        return
     if budget.n_left >= LEAST_FIT_EVALS:
         yield from finding(context, budget)
         yield from fitting(context, budget)
+        yield from owed_search(context, budget, SEARCH_SHARE)
     if has_fit:
         yield from measuring(context, budget)
     elif budget.n_left < LEAST_FIT_EVALS and explore.has_work(context):
@@ -86,7 +94,9 @@ def offers(context: Context, goal: Goal) -> Offers:
 
 def finding(context: Context, budget: Budget) -> Offers:
     if explore.has_work(context):
-        share = min(EXPLORE_SHARE, EXPLORE_PER_DIM * context.n_dim / budget.plan)
+        share = min(
+            EXPLORE_SHARES[context.n_dim > FEW_DIMS], EXPLORE_PER_DIM * context.n_dim / budget.plan
+        )
         yield explore, budget.owed(share, "explore")
     if gather.has_work(context):
         yield gather, budget.n_left / 3
@@ -96,7 +106,12 @@ def finding(context: Context, budget: Budget) -> Offers:
             yield climb, min(n, max(CLIMB_SHARE * budget.plan, 1000))
     if tails.has_work(context):
         yield tails, budget.n_left / 10
-    share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else FIRST_SEARCH_SHARE
+    share = SEARCH_SHARE if basins.is_fruitful(context) else FIRST_SEARCH_SHARE
+    yield from owed_search(context, budget, share)
+
+
+def owed_search(context: Context, budget: Budget, share: float) -> Offers:
+    share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else share
     n = min(budget.owed(share, "basins", "axes"), budget.n_left - FIRST_RESERVE_SHARE * budget.plan)
     if n > 0.05 * budget.plan or context.recall(Fitted) is None:
         yield from searching(context, budget, n)
@@ -116,7 +131,8 @@ def fitting(context: Context, budget: Budget) -> Offers:
     goal, plan, n_left, spent = budget
     if (modes := context.recall(Modes)) is None or not len(modes.sites):
         return
-    n = min(FIT_SHARE * plan, 0.4 * n_left, MAX_FIT_EVALS)
+    n = max(FIT_SHARES[context.n_dim > FEW_DIMS] * plan, LEAST_FIT_PER_DIM * context.n_dim)
+    n = min(n, FIT_SHARES[0] * plan, 0.4 * n_left, MAX_FIT_EVALS)
     may_refit = n_left > 0.2 * plan and not bend.should_take_over(context, n)
     if fit.has_work(context) or (fit.has_disappointed(context) and may_refit):
         yield fit, n
@@ -146,14 +162,19 @@ def fitting(context: Context, budget: Budget) -> Offers:
 def measuring(context: Context, budget: Budget) -> Offers:
     goal, plan, n_left, spent = budget
     fitted = context.recall(Fitted)
-    enough = ENOUGH_FROM_FLOWS if fitted is not None and bend.is_bent(fitted) else ENOUGH
+    enough = ENOUGH_FROM_FLOWS if fitted is not None and fitted.is_bent else ENOUGH
     is_precise = enough.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
     if is_precise and not goal.can_end_early:
         n_kept = max(MEASURE_SHARE * plan - spent("measure"), RESERVE_SHARE * plan)
         yield from searching(context, budget, n_left - n_kept)
     if anneal.has_work(context, n_left):
-        yield anneal, min(n_left, plan)
+        yield anneal, n_to_anneal(budget)
     yield measure, n_to_measure(context, goal if goal.can_end_early else enough, n_left, plan)
+
+
+def n_to_anneal(budget: Budget) -> int:
+    n = max(budget.plan, anneal.LEAST_EVALS)
+    return n if budget.n_left >= n + anneal.LEAST_EVALS else budget.n_left
 
 
 def is_far_from(goal: Goal, standing: Standing | None) -> bool:

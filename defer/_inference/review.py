@@ -14,7 +14,7 @@ from .results.diagnostics import assess, least_budget
 from .results.estimate import Estimate
 from .results.regions import log_terms, modes_of, regions_of
 from .search.modes import Modes
-from .steps import basins, bend, fit
+from .steps import anneal, basins, bend, fit
 from .steps.protocol import Context
 
 N_COUNTING_DRAWS = 2000
@@ -57,6 +57,8 @@ def review(context: Context) -> None:
             has_unfitted_mode=is_waiting or fit.missed_modes(context) is not None,
             is_still_finding=may_have_more_modes(context, last, fitted),
         )
+    if anneal.has_measured_from_prior(context):  # it needed no list of the modes
+        report = replace(report, has_unfitted_mode=False, is_still_finding=False)
     context.keep(report)
     if estimate is None and report.has_unfitted_mode != old.has_unfitted_mode:
         estimate = Estimate(ledger, context.recall(Regions), context.recall(Controls))

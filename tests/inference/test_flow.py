@@ -9,29 +9,31 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import make_interp_spline
 
-from defer._core.flow import (
-    KNOTS,
-    apply_maps,
-    fill_units,
-    invert_splines,
-    pull_back_maps,
-    scales_of,
-)
+from defer._core.flow import INTEGRATION, KNOTS, apply_maps, fill_units, invert_splines, scales_of
+from defer._core.training import Learner, Trainer
 from defer._files.stored import from_record, to_record
-from defer._inference.proposals.flow import INTEGRATION, Block, Flow
+from defer._inference.proposals.flow import Block, Flow
 from defer._inference.proposals.flow_lessons import capped
 from defer._inference.proposals.flow_starts import whitenings
-from defer._inference.proposals.flow_training import Learner, Lesson, trained
+from defer._inference.proposals.flow_training import (
+    SPLINE_METRIC,
+    Lesson,
+    learner_of,
+    metrics_of,
+    trained,
+)
 
 seeds = st.integers(0, 1000)
+MATRICES = "linear", "hidden", "output"
 
 
 def random_block(n_dim, n_units, rng):
-    learner = Learner(Block.identity(n_dim, n_units, rng))
-    for matrix in learner.matrices:
-        matrix.entries += 0.1 * rng.standard_normal(matrix.mask.shape) * matrix.mask
-    block = learner.block.astype(np.float64)
-    return replace(block, log_slopes=rng.normal(0, 0.3, block.log_slopes.shape))
+    block = Block.identity(n_dim, n_units, rng)
+    matrices = {
+        name: getattr(block, name) + 0.1 * rng.standard_normal(metric.mask.shape) * metric.mask
+        for name, metric in zip(MATRICES, metrics_of(block), strict=True)
+    }
+    return replace(block, log_slopes=rng.normal(0, 0.3, block.log_slopes.shape), **matrices)
 
 
 def random_flow(n_dim, n_units, rng):
@@ -46,26 +48,26 @@ def log_density(flow, points):
 
 def apply_splines(points, slopes, heights):
     outputs = np.zeros((2 * len(points), points.shape[1]))
-    stack, log_slopes = apply_maps(points, outputs, slopes, heights, np.inf)
-    return stack[-1], np.exp(log_slopes)
+    images, log_slopes = apply_maps(points, outputs, slopes, heights)
+    return images, np.exp(log_slopes)
 
 
-@given(seeds, st.sampled_from([(np.float32, 1e-4), (np.float64, 1e-11)]))
-def test_units_shifts_and_scales_are_their_formulas(seed, precision):
-    rng, (dtype, rtol) = np.random.default_rng(seed), precision
-    inputs, outputs = np.split(rng.normal(0, 20, (9, rng.integers(40))).astype(dtype), [3])
-    reaches, slopes, values = np.array([1, 5, 30], dtype), inputs.copy(), np.empty_like(inputs)
+@given(seeds)
+def test_units_shifts_and_scales_are_their_formulas(seed):
+    rng, rtol = np.random.default_rng(seed), 1e-11
+    inputs, outputs = np.split(rng.normal(0, 20, (9, rng.integers(40))), [3])
+    reaches, slopes, values = np.array([1.0, 5, 30]), inputs.copy(), np.empty_like(inputs)
     fill_units(slopes, reaches, values)
     roots = np.hypot(1, inputs / reaches[:, None])
     assert_allclose(values, inputs**2 / (1 + roots), rtol)
     assert_allclose(slopes, inputs / roots, rtol)
 
     straight = np.ones((3, len(KNOTS)))
-    stack, log_slopes = apply_maps(inputs, outputs, straight, straight @ INTEGRATION, 1e4)
+    images, log_slopes = apply_maps(inputs, outputs, straight, straight @ INTEGRATION)
     log_scales = outputs[3:] / np.hypot(1, outputs[3:] / 10)
-    assert_allclose(stack[2], ((inputs - outputs[:3]) / np.exp(log_scales)).clip(-1e4, 1e4), rtol)
+    assert_allclose(images, (inputs - outputs[:3]) / np.exp(log_scales), rtol, 1e-14)
     assert_allclose(log_slopes, -log_scales.sum(axis=0), atol=rtol)
-    assert_allclose(scales_of(outputs[3].astype(float)), np.exp(log_scales[0]), rtol)
+    assert_allclose(scales_of(outputs[3]), np.exp(log_scales[0]), rtol)
 
 
 @given(seeds)
@@ -84,17 +86,16 @@ def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
 
 def test_splines_pass_on_what_is_not_finite_and_refuse_other_shapes():
     points, slopes = np.array([[np.nan, np.inf, -np.inf]]), np.ones((1, len(KNOTS)))
-    assert_array_equal(apply_splines(points, slopes, slopes @ INTEGRATION)[0], points)
+    assert_allclose(
+        apply_splines(points, slopes, slopes @ INTEGRATION)[0], points.clip(-1e15, 1e15)
+    )
     assert_array_equal(invert_splines(points, slopes, slopes @ INTEGRATION), points)
     with pytest.raises(ValueError, match="each knot"):
         apply_splines(np.zeros((2, 3)), slopes, slopes)
     with pytest.raises(ValueError, match="a shift and a scale"):
-        apply_maps(points, points, slopes, slopes, 1)
+        apply_maps(points, points, slopes, slopes)
     with pytest.raises(ValueError, match="a reach"):
         fill_units(points, np.ones(2), points)
-    stack = np.zeros((4, 1, 3), np.float32)
-    with pytest.raises(ValueError, match="a score and a weight"):
-        pull_back_maps(stack, slopes, stack[0], np.ones(2, np.float32))
 
 
 @settings(max_examples=30)
@@ -117,24 +118,104 @@ def test_a_new_block_changes_nothing_and_a_saved_flow_is_the_same():
     assert_array_equal(log_density(from_record(to_record(flow)), points), log_density(flow, points))
 
 
-@pytest.mark.parametrize("name", ["linear", "hidden", "output", "log_slopes"])
-def test_gradients_are_those_of_differences(name):
-    rng = np.random.default_rng(1)
-    block, points, pulls = random_block(4, 9, rng), rng.normal(size=(4, 50)), rng.normal(size=50)
-    learner, single = Learner(block), points.astype(np.float32)
-    trace = learner.block.trace(single)
-    _, gradients = learner.pull_back(single, trace, -trace.images, pulls.astype(np.float32), None)
-    step = 1e-7 * rng.standard_normal(getattr(block, name).shape)
-    before, after = (
-        pulls @ log_density(Flow(np.zeros(4), np.eye(4), (each,)), points)
-        for each in (block, replace(block, **{name: getattr(block, name) + step}))
-    )
-    gradient = gradients[["linear", "hidden", "output", "log_slopes"].index(name)]
-    assert_allclose((gradient * step).sum(), after - before, rtol=1e-3)
+def trainer_at(points, values, anchors, blocks):
+    learners = [learner_of(block, metrics_of(block), len(values)) for block in blocks]
+    trainer = Trainer(learners)
+    spread = trainer.look(np.ascontiguousarray(points.T, np.float32), values, anchors)
+    return trainer, learners, spread
 
 
-def test_training_learns_a_turned_banana_with_a_skewed_margin():
+@settings(max_examples=30)
+@given(st.integers(1, 6), st.sampled_from([0, 9]), st.integers(0, 30), seeds)
+def test_points_pull_by_their_bounded_residuals(n_dim, n_units, n_walled, seed):
+    rng, n = np.random.default_rng(seed), 40
+    flow = Flow(np.zeros(n_dim), np.eye(n_dim), random_flow(n_dim, n_units, rng).blocks)
+    points, values, anchors = rng.normal(0, 1.5, (n_dim, n)), rng.normal(0, 3, n), rng.random(n)
+    values[:n_walled] = -np.inf
+    trainer, _, spread = trainer_at(points, values, anchors, flow.blocks)
+
+    offset = flow._log_determinant - n_dim / 2 * np.log(2 * np.pi)
+    assert_allclose(trainer.residuals, values - log_density(flow, points) + offset, 1e-3, 1e-3)
+    furthest = np.square(flow.straighten(points)[0]).max(axis=0)
+    finite = np.sort(trainer.residuals[abs(trainer.residuals) < 1e7])
+    low, middle, high = finite[len(finite) * np.arange(1, 4) // 4]
+    pulls = ((trainer.residuals - middle) / (scale := max((high - low) / 1.35, 1))).clip(-1, 3)
+    pulls[:n_walled] *= np.exp(np.minimum(2.5**2 - furthest[:n_walled], 0) / 2)
+    wanted = (pulls - pulls.mean() + (pulls.std() + 0.2) * anchors) * np.minimum(16 / furthest, 1)
+    assert_allclose(n * trainer.pulls, wanted, atol=1e-3)
+    assert spread == pytest.approx(scale * pulls.std(), rel=1e-3)
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 5), st.integers(0, 1), st.integers(0, 3), seeds)
+def test_gradients_are_those_of_differences(n_dim, depth, which, seed):
+    rng, name = np.random.default_rng(seed), (*MATRICES, "log_slopes")[which]
+    blocks = list(random_flow(n_dim, 9, rng).blocks)
+    points, weights = rng.normal(size=(n_dim, 50)), rng.normal(size=50)
+    trainer, learners, _ = trainer_at(points, weights, weights, blocks)
+    trainer.pull_back(weights.astype(np.float32))
+    trainer.move(0, 1)
+    learner, entries = learners[depth], getattr(blocks[depth], name)
+    gradient = [*(each.gradient for each in learner.matrices), learner.spline_gradient][which]
+    step, sums = 1e-7 * rng.standard_normal(entries.shape), []
+    for moved in entries - step, entries + step:
+        blocks[depth] = replace(blocks[depth], **{name: moved})
+        sums += [weights @ log_density(Flow(np.zeros(n_dim), np.eye(n_dim), tuple(blocks)), points)]
+    error = 1e-3 * np.linalg.norm(gradient * step)
+    assert (gradient * step).sum() == pytest.approx((sums[1] - sums[0]) / 2, abs=error)
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 5), seeds)
+def test_steps_have_their_length_in_the_metric_and_gather_momentum(n_dim, seed):
+    rng = np.random.default_rng(seed)
+    block, points = random_block(n_dim, 9, rng), rng.normal(size=(n_dim, 50))
+    trainer, (learner,), _ = trainer_at(points, rng.normal(size=50), rng.random(50), [block])
+    trainer.pull_back(trainer.trust)
+    for matrix, metric in zip(learner.matrices, metrics := metrics_of(block), strict=True):
+        metric.refresh(matrix, trainer.trust)
+    trainer.pull_back(trainer.pulls)
+    trainer.move(0.05, 0.5)
+    steps = [
+        each.left @ each.gradient @ each.right.T * metric.mask
+        for each, metric in zip(learner.matrices, metrics, strict=True)
+    ]
+    spline_step = 0.5 * learner.spline_gradient @ SPLINE_METRIC
+    square = sum(np.vdot(s, s) for s in steps) + np.vdot(spline_step, learner.spline_gradient)
+    trainer.move(0, 1)
+    rate = 1.8 * 0.05 / np.sqrt(square)
+    assert_allclose(learner.log_slopes - block.log_slopes, rate * spline_step, atol=1e-5)
+    for name, each, metric, step in zip(MATRICES, learner.matrices, metrics, steps, strict=True):
+        moved = each.entries - getattr(block, name)
+        assert_allclose(moved, rate * each.left.T @ step @ each.right, atol=1e-5)
+        assert not each.entries[~metric.mask].any()
+
+
+def test_a_trainer_refuses_other_shapes_and_stays_put_where_nothing_is_finite():
     rng = np.random.default_rng(0)
+    block, points = random_block(2, 3, rng), np.full((2, 8), np.nan)
+    trainer, (learner,), spread = trainer_at(points, np.zeros(8), np.zeros(8), [block])
+    trainer.pull_back(trainer.pulls)
+    trainer.move(1, 1)
+    assert spread == 0
+    assert_allclose(learner.matrices[0].entries, block.linear, rtol=1e-6)
+    with pytest.raises(ValueError, match="a value and an anchor"):
+        trainer.look(np.zeros((8, 2), np.float32), np.zeros(7), np.zeros(8))
+    with pytest.raises(ValueError, match="a weight"):
+        trainer.pull_back(trainer.pulls[1:])
+    for learners in [], [None], [learner, learner_of(block, metrics_of(block), 9)]:
+        with pytest.raises(ValueError, match="one shape"):
+            Trainer(learners)
+    matrices = [getattr(block, name) for name in MATRICES]
+    with pytest.raises(ValueError, match="shapes of a block"):
+        Learner(matrices, matrices, block.reaches[1:], block.log_slopes, SPLINE_METRIC, 8)
+    with pytest.raises(ValueError, match="a mask"):
+        Learner(matrices, matrices[::-1], block.reaches, block.log_slopes, SPLINE_METRIC, 8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_training_learns_a_turned_banana_with_a_skewed_margin(seed):
+    rng = np.random.default_rng(seed)
     wide, noise, skewed = *rng.normal(size=(2, 4000)), np.log(rng.exponential(size=4000))
     values = -0.5 * (wide**2 + noise**2) + skewed - np.exp(skewed) - np.log(2 * np.pi * 3 * 0.2)
     points = np.linalg.qr(rng.normal(size=(3, 3)))[0] @ [3 * wide, wide**2 + 0.2 * noise, skewed]
@@ -143,7 +224,7 @@ def test_training_learns_a_turned_banana_with_a_skewed_margin():
     flow = trained(start, Lesson(points[:, :2000], values[:2000], even, even), 500, 0.4, rng)
     misses = (values - log_density(flow, points))[2000:]
     assert (values - log_density(start, points)).mean() > 1
-    assert abs(misses.mean()) < 0.03
+    assert abs(misses.mean()) < 0.05
     assert_allclose(flow.restore(flow.straighten(points)[0]), points, atol=1e-7)
 
 

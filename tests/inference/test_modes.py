@@ -86,7 +86,7 @@ def test_a_mode_found_after_measuring_reopens_the_fit_and_old_draws_still_count(
     run = defer.Inference([(0, 1)] * 3, max_evals=6000, hints=CENTRES[0], rng=0)
     with monkeypatch.context() as patch:
         patch.setattr(basins, "turn", lambda *_: iter(()))
-        patch.setattr("defer._inference.outline.EXPLORE_SHARE", 0)
+        patch.setattr("defer._inference.outline.EXPLORE_PER_DIM", 0)
         before = run.run(hidden, vectorized=True)
     assert before.log_z == pytest.approx(np.log(0.7), abs=0.01)
     after = run.run(hidden, max_evals=40_000, vectorized=True)

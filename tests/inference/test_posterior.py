@@ -75,7 +75,7 @@ def test_a_marginal_is_an_approximation_of_the_posterior(posterior, dims):
     assert_allclose(marginal.mean(), MEAN[axes], atol=0.02)
     assert_allclose(marginal.std(), SD[axes], rtol=0.03)  # in 3-D the cells' width adds 2%
     entropy = stats.multivariate_normal(cov=COV[np.ix_(axes, axes)]).entropy()
-    assert marginal.entropy() == pytest.approx(entropy, abs=0.06)
+    assert marginal.entropy() == pytest.approx(entropy, abs=0.025 * len(dims))
 
 
 @pytest.mark.parametrize(

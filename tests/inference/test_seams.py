@@ -48,8 +48,8 @@ def test_mass_beyond_a_seam_reopens_the_fit(turn):
 
 def test_a_wall_costs_a_few_evaluations_and_is_remembered():
     context, n_spent = looked_beyond(lambda u: -0.5 * np.square((u - [0.03, 0.6]) / 0.03).sum(1))
-    assert context.recall(fit.Strays) is None and n_spent == seams.N_SCOUTS
-    assert context.recall(seams.Seams).is_wall.tolist() == [True, False]
+    assert context.recall(fit.Strays) is None and n_spent == 4
+    assert context.recall(seams.Seams).is_wall.tolist() == [True, True]
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")

@@ -22,6 +22,7 @@ MAX_HUBS, SPOKE_STRETCH = 4, 6
 CORE_SHARE = 0.95  # of the weight, that those are merged from
 # There are D stretched copies of a component, and each costs D² at every draw.
 MAX_SPOKE_DIM = 24
+FAINT_BACKGROUND = 1e-3  # the prior's weight, where it is only a safeguard
 
 
 def caution_at(efficiency: float) -> float:
@@ -43,6 +44,10 @@ class Fitted(Stored):
     group: Symmetries | None  # that proposals are averaged over
     efficiency: float  # effective draws an evaluation
     safeguards: tuple[Mixture, ...] = ()  # for what the parts may miss, as a fit at beta < 1
+
+    @property
+    def is_bent(self) -> bool:
+        return any(part.warp.bend is not None for part in self.parts)
 
     @cached_property
     def fingerprint(self) -> int:

@@ -12,57 +12,39 @@ The inverse and the Jacobian are exact, however poor the fit. Points are columns
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._core.flow import KNOTS, apply_maps, fill_units, invert_splines, scales_of
+from ..._core.flow import (
+    FARTHEST,
+    INTEGRATION,
+    KNOTS,
+    apply_maps,
+    fill_units,
+    invert_splines,
+    scales_of,
+)
 from ..._files.stored import Stored
-
-Reals = NDArray[np.floating[Any]]  # single precision in training, double elsewhere
 
 # A unit is a hyperbola: a parabola within its reach, and a line beyond. Those of long reach follow
 # a bend out past the data, and those of short reach add the detail.
 SHORT_REACH, LONG_REACH = 1.0, 30.0
-# A point that is this far out has no density to speak of, and must not overflow.
-FARTHEST = 1e15
 # Points that are mapped together, so that the units' values stay in the cache.
 CHUNK = 512
-
-
-def _integration() -> Floats:
-    """From a spline's slopes at the knots to its heights there. It passes through the origin."""
-    ends = np.eye(len(KNOTS))
-    rises = (ends[:, :-1] + ends[:, 1:]) * np.diff(KNOTS) / 2
-    heights = np.cumsum(np.pad(rises, ((0, 0), (1, 0))), axis=1)
-    return np.asarray(heights - heights[:, KNOTS == 0])
-
-
-INTEGRATION = _integration()
-
-
-class Trace(NamedTuple):
-    """A block's passage over some points, with all that its gradient needs."""
-
-    features: Reals  # a row of ones, the directions, and the units
-    unit_slopes: Reals
-    maps: Reals  # as `apply_maps` gives them
-    images: Reals
-    log_slopes: Reals  # (n,), without the linear map's
 
 
 @dataclass(frozen=True, eq=False)
 class Block(Stored):
     """The first column of each matrix multiplies a one."""
 
-    linear: Reals  # (D, 1 + D)
-    hidden: Reals  # (H, 1 + D), from the directions to the units
-    output: Reals  # (2 D, 1 + D + H), from the features to the shifts and the log scales
+    linear: Floats  # (D, 1 + D)
+    hidden: Floats  # (H, 1 + D), from the directions to the units
+    output: Floats  # (2 D, 1 + D + H), from the features to the shifts and the log scales
     log_slopes: Floats  # (D, K), of the splines at their knots
     degrees: NDArray[np.int64]  # (H,), ascending: how many directions each unit sees
-    reaches: Reals  # (H,)
+    reaches: Floats  # (H,)
 
     @classmethod
     def identity(cls, n_dim: int, n_units: int, rng: np.random.Generator) -> "Block":
@@ -83,27 +65,19 @@ class Block(Stored):
         """With no units it is a normal whose scales may flare, and extrapolates far."""
         return not len(self.degrees)
 
-    def astype(self, dtype: type[np.floating[Any]]) -> "Block":
-        """A copy."""
-        linear, hidden, output, reaches = (
-            each.astype(dtype) for each in (self.linear, self.hidden, self.output, self.reaches)
-        )
-        return Block(linear, hidden, output, self.log_slopes.copy(), self.degrees, reaches)
-
     def splines(self) -> tuple[Floats, Floats]:
         slopes = np.exp(self.log_slopes)
         return slopes, slopes @ INTEGRATION
 
-    def trace(self, points: Reals) -> Trace:
+    def apply(self, points: Floats) -> tuple[Floats, Floats]:
+        """The images, and by point the log of the Jacobian, less the linear map's."""
         n_dim = len(points)
-        features = np.empty((self.output.shape[1], points.shape[1]), points.dtype)
+        features = np.empty((self.output.shape[1], points.shape[1]))
         features[0] = 1
         directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
         directions += self.linear[:, :1]
-        unit_slopes = self.hidden @ features[: 1 + n_dim]
-        fill_units(unit_slopes, self.reaches, features[1 + n_dim :])
-        maps, log_slopes = apply_maps(directions, self.output @ features, *self.splines(), FARTHEST)
-        return Trace(features, unit_slopes, maps, maps[-1], log_slopes)
+        fill_units(self.hidden @ features[: 1 + n_dim], self.reaches, features[1 + n_dim :])
+        return apply_maps(directions, self.output @ features, *self.splines())
 
     def restore(self, images: Floats) -> Floats:
         n_dim = len(images)
@@ -122,7 +96,7 @@ class Block(Stored):
         return np.asarray(self.inverse @ (known[1:] - self.linear[:, :1]), float)
 
     @cached_property
-    def inverse(self) -> Reals:
+    def inverse(self) -> Floats:
         return np.linalg.inv(self.linear[:, 1:])
 
 
@@ -142,9 +116,8 @@ class Flow(Stored):
         for start in range(0, latent.shape[1], CHUNK):
             chunk = slice(start, start + CHUNK)
             for block in self.blocks:
-                trace = block.trace(latent[:, chunk])
-                latent[:, chunk] = trace.images
-                log_volumes[chunk] -= trace.log_slopes
+                latent[:, chunk], log_slopes = block.apply(latent[:, chunk])
+                log_volumes[chunk] -= log_slopes
         return latent, log_volumes
 
     def restore(self, latent: Floats) -> Floats:

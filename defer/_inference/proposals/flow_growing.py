@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._basics.typing import Floats
 from ..ledger import Rows
-from .fitted import Fitted
+from .fitted import FAINT_BACKGROUND, Fitted
 from .flow import Flow
 from .flow_lessons import Portion, Sharing
 from .flow_starts import opened, whitenings
@@ -30,6 +31,8 @@ STIFF_ANCHORING, ANCHORING = 0.2, 0.4
 TOLERATED_LOSS = 0.05
 # Enough to tell the starts apart. Only the winner is trained further.
 HEAT_STEPS = 250
+# Parts have draws and training by this power of their masses, as each has a whole shape to learn.
+ATTENTION_POWER = 0.3
 
 
 class Plan(NamedTuple):
@@ -103,17 +106,19 @@ def n_heavy_parts(fit: Fitted) -> int:
     return max(sum(float(part.weights.sum()) > LEAST_SHARE for part in fit.parts), 1)
 
 
+def attention(masses: Floats) -> Floats:
+    claims = masses**ATTENTION_POWER * np.minimum(masses / LEAST_SHARE, 1) ** 0.2
+    return np.asarray(claims / claims.sum())
+
+
 def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Proposal:
     """Wider than the fit, so that its tails get values, and generous to its light parts.
 
     Its first mixtures are the fit's own parts.
     """
     n_dim = fit.parts[0].n_dim
-    shares = np.sqrt([part.weights.sum() for part in fit.parts])
-    pairs = [
-        (part.flattened(1), share)
-        for part, share in zip(fit.parts, shares / shares.sum(), strict=True)
-    ]
+    shares = attention(np.array([part.weights.sum() for part in fit.parts]))
+    pairs = [(part.flattened(1), share) for part, share in zip(fit.parts, shares, strict=True)]
     terms = [(part, 0.4 * share, 0.0) for part, share in pairs]
     for part, share in pairs:
         if not is_travelling:
@@ -139,17 +144,18 @@ def spokes(warp: Warp, rng: np.random.Generator) -> Mixture:
 def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> Fitted:
     """The rows must have mass."""
     sharing, parts = Sharing(fit, rows), []
-    masses = np.maximum(sharing.masses(), 1e-6)
-    efforts = np.sqrt(masses * n_heavy_parts(fit)) / np.sqrt(masses).sum()
+    *own_masses, background = sharing.masses()
+    masses, background = np.maximum(own_masses, 1e-6), max(background, FAINT_BACKGROUND)
+    efforts = attention(masses) * math.sqrt(n_heavy_parts(fit))
     for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
         portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
         if portion.can_teach and not part.islands().any():
             own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 50))
             if warp := best_warp(part.warp, portion, own_plan, rng):
                 better = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
-        share = (1 - fit.prior_weight) * mass / masses.sum()
+        share = mass / (masses.sum() + background)
         parts.append(replace(better, weights=better.weights * (share / better.weights.sum())))
-    return replace(fit, parts=tuple(parts))
+    return replace(fit, parts=tuple(parts), prior_weight=background / (masses.sum() + background))
 
 
 def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator) -> Warp | None:

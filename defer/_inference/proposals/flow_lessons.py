@@ -20,7 +20,7 @@ from .symmetry import images
 # Weights are capped so that they are spread over this share of the draws at least.
 SPREAD_SHARE = 0.3
 # Below 1, the values in the tails count for more than their mass.
-TAIL_POWER = 0.3
+TAIL_POWER = 0.4
 # Student's t says which part is nearest where all normals vanish.
 LOG_TAIL_SHARE = math.log(1e-3)
 # A lighter background is only a safeguard, and must not be left to explain what the parts miss.
@@ -81,10 +81,9 @@ class Sharing:
         if has_background or self.terms.size > len(rows.values):
             self._weigh(fit.parts, Points(rows.scores))
         self.log_shares = np.array([logsumexp(terms, axis=0) for terms in self.terms], float)
-        self.log_total = np.logaddexp.reduce(self.log_shares)
-        if has_background:
-            log_background = math.log(fit.prior_weight * len(self.group))
-            self.log_total = np.logaddexp(self.log_total, log_background)
+        background = fit.prior_weight * len(self.group)
+        self.log_background = math.log(background) if has_background else -math.inf
+        self.log_total = np.logaddexp(np.logaddexp.reduce(self.log_shares), self.log_background)
         self.log_shares -= self.log_total
 
     def _weigh(self, parts: tuple[Mixture, ...], points: Points) -> None:
@@ -109,10 +108,11 @@ class Sharing:
         return np.asarray(self.rows.scores[axes, rows] * (1 - 2 * is_negated))
 
     def masses(self) -> Floats:
-        """The parts' shares of the posterior."""
+        """The shares of the posterior: each part's, and last the background's."""
         log_weights = self.rows.values - self.rows.log_proposals
         n_clipped = math.isqrt(len(log_weights))
-        log_masses = [log_sum(clipped(log_weights + own, n_clipped)) for own in self.log_shares]
+        log_shares = *self.log_shares, self.log_background - self.log_total
+        log_masses = [log_sum(clipped(log_weights + own, n_clipped)) for own in log_shares]
         return normalised(np.array(log_masses))
 
     def portion(self, part: int, rng: np.random.Generator) -> "Portion":

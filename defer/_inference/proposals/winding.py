@@ -28,12 +28,15 @@ NEAR_FACE, LEAST_SHARE = 0.1, 0.015
 LEAST_RESULTANT = 0.9
 
 
-def unwound(fit: Fitted, rows: Rows, rng: np.random.Generator) -> Fitted:
+def unwound(
+    fit: Fitted, rows: Rows, may_wrap: NDArray[np.bool_], rng: np.random.Generator
+) -> Fitted:
     """A fit of normals, in twisted coordinates if any axis gains by them."""
     warp, log_weights = fit.parts[0].warp, rows.values - rows.log_proposals
-    if len(warp) > MAX_UNWOUND_DIM or not np.isfinite(log_weights).any() or warp.twists:
+    if len(warp) > MAX_UNWOUND_DIM or warp.twists or not np.isfinite(log_weights).any():
         return fit
-    if not len(axes := at_both_faces(warp.moved(rows.scores[:, typical(log_weights)]))):
+    axes = at_both_faces(warp.moved(rows.scores[:, typical(log_weights)]))
+    if not len(axes := axes[may_wrap[axes]]):
         return fit
     main = without_copies(fit.parts[0], fit.group)
     for part in fit.parts[1:]:

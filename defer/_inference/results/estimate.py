@@ -29,6 +29,10 @@ TINY = 1e-300
 class Estimate:
     def __init__(self, ledger: Ledger, regions: Regions | None, controls: Controls | None) -> None:
         self.batches = [batch for batch in ledger.batches if batch.kind == Kind.MEASURE]
+        # Annealing follows only on draws that have failed, and its own are too few to part.
+        self._is_annealed = bool(self.batches) and self.batches[-1].step == "anneal"
+        if self._is_annealed:
+            self.batches = [batch for batch in self.batches if batch.step == "anneal"]
         self.regions = regions
         sizes = [len(batch) for batch in self.batches]
         self.n_draws = sum(sizes)
@@ -89,9 +93,10 @@ class Estimate:
         lengths = np.bincount(series)
         if len(lengths) == 1:
             return np.full(1, -math.log(self.n_draws))
-        shape = len(lengths), int(self.draw_regions.max()) + 1, N_SEQUENCES
+        regions = self.draw_regions * (not self._is_annealed)
+        shape = len(lengths), int(regions.max()) + 1, N_SEQUENCES
         sequences = np.arange(self.n_draws) % N_SEQUENCES
-        bins = np.ravel_multi_index((series, self.draw_regions, sequences), shape)
+        bins = np.ravel_multi_index((series, regions, sequences), shape)
         others = 1 - np.eye(N_SEQUENCES)
         counts, sums, squares = (
             np.bincount(bins, terms, math.prod(shape)).reshape(shape) @ others

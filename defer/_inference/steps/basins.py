@@ -57,6 +57,15 @@ def smallest_basin(notes: dict[str, Stored]) -> float:
     return 3 / max(EXAMINED_CHANCE * note.n_examined, 3) if isinstance(note, Basins) else 1.0
 
 
+def is_fruitful(context: Context) -> bool:
+    """Whether the later half of the search has found a mode that matters."""
+    modes = context.recall(Modes)
+    if modes is None or not len(modes.sites):
+        return False
+    masses, is_late = log_masses(modes.sites), 2 * modes.found_at > modes.n_spent
+    return bool((masses[is_late] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any())
+
+
 def is_still_finding(notes: dict[str, Stored]) -> bool:
     """Whether modes that matter kept turning up to the end, so that more are likely to exist."""
     modes = notes.get(Modes.__name__)

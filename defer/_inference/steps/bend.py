@@ -23,26 +23,28 @@ from ..proposals.seeds import Seeds
 from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.winding import unwound
-from ..search.modes import Modes
+from ..search.modes import Modes, log_masses
 from ..weights import effective_size, log_sum
-from . import anneal, measure
+from . import anneal, measure, seams
 from .fit import LOST, MAX_ANNEALED_DIM, Fitting, is_lost, recent_pool
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
 # Efficiencies: of a fit to bend, and two to end with.
 POOR, GOOD, FINE = 0.4, 0.7, 0.9
-# Draws a dimension in a round, while travelling and at first afterwards. Rounds then grow.
-TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, 100, 1.15, 12_000
+# Draws a dimension in a round: while travelling, and at first afterwards, from few dimensions to
+# many. Rounds then grow.
+TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, (40, 100), 1.15, 12_000
 # The rounds that are learnt from together.
 TRAVEL_MEMORY, MEMORY = 2, 6
 # The least rises in level for which travelling, and then training, go on.
 LEAST_TRAVEL, LEAST_RISE = 0.3, 0.02
-# A step takes about a millisecond, so this fixes the own time of an evaluation.
+# This fixes the own time of an evaluation.
 DRAWS_PER_STEP, LEAST_STEPS = 12, 250
 RACING_ROUNDS, DEEPENING_ROUNDS = (0, 2), (4, 9, 16)
 # Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
+LOG_SURPLUS = 2
 # The error of briefly trained flows, over their last round's shortfall: 0.4 as a root mean square
 # on bananas and Rosenbrock's chain.
 DOUBT_PER_SHORTFALL = 0.4
@@ -58,10 +60,6 @@ class Bending(Stored):
     efficiencies: Floats
 
 
-def is_bent(fitted: Fitted) -> bool:
-    return any(part.warp.bend is not None for part in fitted.parts)
-
-
 def has_begun(context: Context) -> bool:
     return context.recall(Bending) is not None
 
@@ -75,7 +73,8 @@ def is_failing(context: Context) -> bool:
     note = context.recall(Bending)
     if note is None or note.is_travelling or len(note.efficiencies) < 2 * PATIENCE:
         return False
-    return bool(np.median(note.efficiencies[-PATIENCE:]) < anneal.POOR_EFFICIENCY)
+    is_poor = np.median(note.efficiencies[-PATIENCE:]) < anneal.POOR_EFFICIENCY
+    return bool(is_poor) and not is_rising(note.levels, PATIENCE, LEAST_TRAVEL)
 
 
 def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
@@ -84,7 +83,7 @@ def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     Briefly trained ones whose last round fell short of `log_z` are likely to lack more.
     """
     fitted, note = context.recall(Fitted), context.recall(Bending)
-    if fitted is None or note is None or not is_bent(fitted):
+    if fitted is None or note is None or not fitted.is_bent:
         return 0.0
     doubt = math.sqrt(max(1 - fitted.efficiency, 0) / max(n_eff, LEAST_DRAWS))
     if note.fingerprint != fitted.fingerprint or not 0 < len(note.levels) <= PATIENCE:
@@ -102,7 +101,7 @@ def has_work(context: Context, is_owed: bool = False) -> bool:
     has_gaps = is_unsound and measure.n_drawn(context) >= LEAST_DRAWS
     if note is None or note.fingerprint != fitted.fingerprint:
         return fitted.efficiency < (GOOD if has_gaps else POOR)
-    if note.is_travelling or not is_bent(fitted):
+    if note.is_travelling or not fitted.is_bent:
         return note.is_travelling or len(note.levels) < PATIENCE
     if has_gaps and anneal.POOR_EFFICIENCY <= fitted.efficiency < GOOD:
         return True
@@ -151,28 +150,44 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
     note, modes = context.recall(Bending), context.recall(Modes)
     if note is not None and note.fingerprint == fitted.fingerprint:
         return note
-    warp = Warp(context.is_unbounded)
-    normals = modes and Seeds(modes.sites, warp).to_start_from(1)
-    peaks = Points.from_warped(normals.means.T if normals else np.empty((len(warp), 0)), warp)
-    if note is not None and is_bent(fitted):
+    assert modes is not None
+    seeds = Seeds(modes.sites, Warp(context.is_unbounded)).turned(fitted.parts[0].warp.turns)
+    normals = seeds.to_start_from(1)
+    assert normals is not None
+    peaks, is_travelling = Points.from_warped(normals.means.T, normals.warp), False
+    if note is not None and fitted.is_bent:
         return replace(note, model=split(fitted, peaks))
-    must_travel = fitted.efficiency < LOST and not is_bent(fitted)
-    if fitted.efficiency < LOST / 10 and normals and context.n_dim > MAX_ANNEALED_DIM:
+    is_far = context.n_dim > MAX_ANNEALED_DIM
+    if is_far and fitted.efficiency < LOST / 10:
         # Fitting to so few effective draws can only have spoilt the modes' own normals.
         fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
-    if not is_bent(fitted) and (pool := recent_pool(context)).has_mass:
-        fitted = unwound(fitted, Rows(pool.scores, pool.log_ratios, -pool.log_shares), context.rng)
-        must_travel &= not fitted.parts[0].warp.twists  # the pieces were why it fitted so badly
-    return Bending(split(fitted, peaks), 0, must_travel, np.empty(0), np.empty(0))
+    if not fitted.is_bent and (pool := recent_pool(context)).has_mass:
+        rows = Rows(pool.scores, pool.log_ratios, -pool.log_shares)
+        fitted = unwound(fitted, rows, seams.may_wrap(context), context.rng)
+    # Under a twist, it was the pieces of a ridge that had made the fit so poor.
+    if not fitted.is_bent and fitted.efficiency < LOST and not fitted.parts[0].warp.twists:
+        is_travelling = is_far or is_mass_far_from_modes(context, fitted, modes)
+        if not is_travelling:
+            # A flow grows along a ridge from its top sooner than it sharpens a blur around it.
+            safeguards = fitted.safeguards + fitted.parts
+            fitted = replace(fitted, parts=(normals,), prior_weight=0.0, safeguards=safeguards)
+    return Bending(split(fitted, peaks), 0, is_travelling, np.empty(0), np.empty(0))
+
+
+def is_mass_far_from_modes(context: Context, fitted: Fitted, modes: Modes) -> bool:
+    """Whether fitting met much more of it than Laplace's approximation gives them."""
+    fitting, n_copies = context.recall(Fitting), 1 if fitted.group is None else len(fitted.group)
+    expected = log_sum(log_masses(modes.sites)) + math.log(n_copies)
+    return fitting is None or fitting.log_z > expected + LOG_SURPLUS
 
 
 def round_size(note: Bending) -> int:
     """A tail is followed a little further each round, so rounds stay small while they gain."""
     gains = np.diff(np.maximum.accumulate(note.levels))
     growth = GROWTH ** min(int(np.sum(~(gains > LEAST_RISE))), 30)
-    per_dim = TRAVEL_ROUND if note.is_travelling else FIRST_ROUND * growth
     n_dim = note.model.parts[0].n_dim
-    size = per_dim * (max(n_dim, 12) if note.is_travelling else n_dim + 10)
+    size = growth * (n_dim + 10) * np.clip(3 * n_dim, *FIRST_ROUND)
+    size = TRAVEL_ROUND * max(n_dim, 12) if note.is_travelling else size
     return int(min(size * math.sqrt(n_heavy_parts(note.model)), MAX_ROUND))
 
 
@@ -228,7 +243,7 @@ def is_better(model: Fitted, fitted: Fitted, rows: Rows) -> bool:
         log_affinity(values - rows.log_proposals[held], each.log_density(points) - values)
         for each in (model, fitted)
     )
-    return new > old - 0.02 * is_bent(fitted)
+    return new > old - 0.02 * fitted.is_bent
 
 
 def is_drawn_from_fit(batch: Batch) -> bool:

@@ -17,7 +17,7 @@ from ..goal import Standing
 from ..lasting import Partition, Report
 from ..ledger import Kind
 from ..proposals.adapting import Adaptation
-from ..proposals.fitted import Fitted
+from ..proposals.fitted import FAINT_BACKGROUND, Fitted
 from ..proposals.fitting import Fit
 from ..proposals.mixture import Mixture
 from ..proposals.modes import Sites, outline_of
@@ -42,7 +42,6 @@ MAX_ANNEALED_DIM = 16
 # Modes that the fit misses reopen it once they hold this much of the evidence.
 LEAST_MISSED_SHARE = 3e-4
 POOL_SIZE, MAX_UNEXPECTED = 40_000, 8
-FAINT_BACKGROUND = 1e-3
 # A draw this far above the highest mode lies on another.
 LOG_SURPRISE, MAX_RESTARTS = 5, 3
 
@@ -117,7 +116,7 @@ def is_lost(context: Context, n_fitting: float) -> bool:
 def has_disappointed(context: Context) -> bool:
     """Whether measuring has met mass that the fit did not expect."""
     fitted, note = context.recall(Fitted), context.recall(Fitting)
-    if fitted is None or note is None or any(part.warp.bend for part in fitted.parts):
+    if fitted is None or note is None or fitted.is_bent:
         return False
     return fitted.efficiency < 0.4 * note.efficiency
 
@@ -148,9 +147,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
 
     if fitted is None or is_afresh:
         done = yield from fitted_afresh(context, start)
-    elif any(part.warp.bend for part in fitted.parts) or (missed and is_lost(context, n_allowed)):
+    elif fitted.is_bent or (missed and is_lost(context, n_allowed)):
         if missed is not None:
-            yield from added_to_bent(context, fitted, missed, start)
+            yield from extended(context, fitted, missed, start)
         return
     else:
         fit = Fit(fitted.parts[0], fitted.prior_weight)
@@ -186,8 +185,8 @@ def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
     return (yield from rounds(context, annealing))
 
 
-def added_to_bent(context: Context, fitted: Fitted, missed: Mixture, start: Adaptation) -> Turn:
-    """Bends are another step's to train, so the new modes only join them, with weighed shares."""
+def extended(context: Context, fitted: Fitted, missed: Mixture, start: Adaptation) -> Turn:
+    """A fit that is bent or lost is left to flows. New modes only join it, with weighed shares."""
     fit = Fit(missed, FAINT_BACKGROUND).normalised()
     uniforms = shifted_sobol(start.round_size, context.n_dim + 1, context.rng)
     proposal = replace(start, fit=fit).proposal

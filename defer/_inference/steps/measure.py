@@ -53,7 +53,7 @@ def n_drawn(context: Context) -> int:
 def may_gain_by_sifting(context: Context) -> bool:
     """Whether a new fit of normals might do far better here than its rounds did."""
     fitted = context.recall(Fitted)
-    if fitted is None or any(part.warp.bend for part in fitted.parts) or n_drawn(context):
+    if fitted is None or fitted.is_bent or n_drawn(context):
         return False
     return can_sift(context.n_dim) and fitted.efficiency > LEAST_SIFTED_EFFICIENCY
 

@@ -14,8 +14,9 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..lasting import Report
 from ..proposals.fitted import Fitted
-from ..proposals.space import Points
+from ..proposals.space import Points, Warp
 from ..proposals.symmetry import MAX_COPIES, Symmetries, generated, images, usual_symmetries
+from ..search.modes import Modes, log_masses
 from ..weights import evenly_picked
 from .fit import Fitting, recent_pool
 from .protocol import Context, Request, Turn
@@ -70,8 +71,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
             candidates = candidates[:n_allowed]
             found = yield Request(images(draws[:, :1], candidates))
             candidates, n_allowed = candidates[agree(found, values[0])], n_allowed - len(found)
-        unused = []
-        for symmetry in candidates:
+        is_idle = ~moves_a_mode(context, candidates)
+        unused = list(candidates[is_idle])
+        for symmetry in candidates[~is_idle]:
             moved = Points(images(draws, symmetry[None]))
             log_ratios = fitted.log_tails(moved) - fitted.log_tails(Points(draws))
             is_bare = log_ratios.min() < -LOG_BARE_RATIO
@@ -92,6 +94,17 @@ def turn(context: Context, n_allowed: int) -> Turn:
             context.keep(fitted := replace(fitted, group=group))
     rest = np.array(unused, np.int64).reshape(-1, context.n_dim)
     context.keep(Mirrored(fitting.n_fits, fitted.fingerprint, rest))
+
+
+def moves_a_mode(context: Context, symmetries: Symmetries) -> NDArray[np.bool_]:
+    """The others only turn each mode about its own top, as among a hierarchical model's groups."""
+    modes = context.recall(Modes)
+    assert modes is not None
+    heaviest = modes.sites.take(np.argsort(-log_masses(modes.sites))[:N_WITNESSES])
+    tops = Points.from_warped(heaviest.centres.T, warp := Warp(context.is_unbounded)).scores
+    moved, _ = Points(images(tops, symmetries)).warped(warp)
+    squares = heaviest.square_distances(moved.T).reshape(len(heaviest), -1, len(heaviest))
+    return np.asarray((squares.diagonal(axis1=0, axis2=2) > 1).any(axis=1))
 
 
 def agree(first: Floats, second: Floats) -> NDArray[np.bool_]:

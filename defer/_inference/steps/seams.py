@@ -31,12 +31,16 @@ REACH = 1.0
 LOG_BARE_RATIO, LOG_DROP = 3, 3
 # Each find costs a new fit.
 LEAST_SHARE, MAX_FINDS = 0.001, 3
+# The score of a face, and the share of log L's fall there by which an angle's two may differ.
+AT_FACE, FACE_TOLERANCE = 4.75, 0.05
+
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
 class Seams(Stored):
     fingerprint: int  # of the fit that was last looked at
-    is_wall: NDArray[np.bool_]  # by axis: the likelihood does not go on at the opposite face
+    is_wall: Flags  # by axis: the likelihood does not go on at the opposite face
     n_finds: int = 0
 
 
@@ -46,24 +50,32 @@ def has_work(context: Context) -> bool:
     return is_new and note.n_finds < MAX_FINDS and not note.is_wall.all()
 
 
+def may_wrap(context: Context) -> Flags:
+    """By axis, whether it may be an angle."""
+    return ~_note(context).is_wall
+
+
 def _note(context: Context) -> Seams:
     return context.recall(Seams) or Seams(-1, context.is_unbounded)
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
-    fitted, note = context.recall(Fitted), _note(context)
+    fitted, note, n_rows = context.recall(Fitted), _note(context), context.ledger.n_rows
     assert fitted is not None
-    context.keep(replace(note, fingerprint=fitted.fingerprint))
     is_wall = note.is_wall.copy()
     pool = recent_pool(context, since="seams")  # the images of older draws may be in the ledger
-    if not pool.has_mass:
+    if context.recall(Seams) is None:
+        is_wall |= yield from with_unlike_faces(context, n_allowed)
+    context.keep(Seams(fitted.fingerprint, is_wall.copy(), note.n_finds))
+    if not pool.has_mass or is_wall.all():
         return
     rows, counts = np.unique(evenly_picked(pool.log_weights(), N_DRAWS), return_counts=True)
-    warp, n_rows, normals = replace(fitted.parts[0].warp, bend=None), context.ledger.n_rows, []
+    warp, draws, normals = replace(fitted.parts[0].warp, bend=None), pool.scores[:, rows], []
     for axis, side in product(np.flatnonzero(~is_wall).tolist(), (-1, 1)):
-        near, images = bare_images(fitted, pool.scores[:, rows], axis, side)
-        n_left = n_allowed - (context.ledger.n_rows - n_rows)
-        if is_wall[axis] or counts[near].sum() <= LEAST_SHARE * N_DRAWS or n_left < N_SCOUTS:
+        if is_wall[axis] or (n_left := n_allowed - (context.ledger.n_rows - n_rows)) < N_SCOUTS:
+            continue
+        near, images = bare_images(fitted, draws, axis, side)
+        if counts[near].sum() <= LEAST_SHARE * N_DRAWS:
             continue
         n_near, n_tried = len(near), min(10 * context.n_dim + 20, n_left)
         tried = np.r_[: min(N_SCOUTS, n_near), N_SCOUTS : n_near : n_near // n_tried + 1][:n_tried]
@@ -71,14 +83,25 @@ def turn(context: Context, n_allowed: int) -> Turn:
         drops = yield from dropped(images, pool.log_likelihoods[rows[near]])
         if (holds := np.flatnonzero(drops < LOG_DROP)).size:
             mass = counts[near[holds]] @ np.exp(-drops[holds].clip(0)) / N_DRAWS
-            scores = images[:, holds], pool.scores[:, rows]
-            normals.append(normal_over(*scores, warp, mass * n_near / len(drops)))
+            normals.append(normal_over(images[:, holds], draws, warp, mass * n_near / len(drops)))
         else:
             is_wall[axis] = not context.is_periodic[axis]
     is_find = sum(each.weights.sum() for each in normals) > LEAST_SHARE
     context.keep(Seams(fitted.fingerprint, is_wall, note.n_finds + int(is_find)))
     if is_find:
         context.keep(Strays(reduce(Mixture.joined, normals)))
+
+
+def with_unlike_faces(context: Context, n_allowed: int) -> Generator[Request, Floats, Flags]:
+    """By axis, whether log L differs between its two faces, in line with the best point."""
+    is_unlike, best = np.zeros(context.n_dim, bool), context.ledger.highest(1)
+    axes = np.flatnonzero(~context.is_unbounded & ~context.is_periodic)[: n_allowed // 2]
+    if len(axes):
+        scores = np.tile(best.scores, 2 * len(axes))
+        scores[np.tile(axes, 2), np.arange(2 * len(axes))] = np.repeat([-1, 1], len(axes)) * AT_FACE
+        lower, higher = np.sort((yield Request(scores)).reshape(2, -1), axis=0)
+        is_unlike[axes] = higher - lower > LOG_DROP + FACE_TOLERANCE * (best.values - higher)
+    return is_unlike
 
 
 def bare_images(

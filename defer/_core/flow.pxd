@@ -1,0 +1,28 @@
+from cython cimport floating
+
+cdef enum:
+    N_KNOTS = 17
+    MAX_DIM = 100  # so many slopes can be multiplied without underflow
+
+# These check no shapes.
+cdef void set_units(
+    floating[:, ::1] inputs, const floating[::1] reaches, floating[:, ::1] values
+) noexcept nogil
+cdef void set_maps(
+    const floating[:, ::1] directions,
+    const floating[:, ::1] outputs,
+    const double[:, ::1] slopes,
+    const double[:, ::1] heights,
+    floating[:, :, ::1] stack,
+    double[::1] log_slopes,
+    double[::1] products,
+) noexcept nogil
+cdef void pull_back_maps(
+    const float[:, :, ::1] stack,
+    const double[:, ::1] slopes,
+    const float[:, ::1] scores,
+    const float[::1] weights,
+    float[:, ::1] pulled,
+    double[:, ::1] by_slope,
+    double[:, ::1] by_height,
+) noexcept nogil

@@ -1,0 +1,39 @@
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._basics.typing import Floats
+
+_Singles = NDArray[np.float32]
+
+class Matrix:
+    entries: _Singles
+    inputs: _Singles
+    scores: _Singles
+    gradient: _Singles
+    left: _Singles
+    right: _Singles
+
+class Learner:
+    matrices: tuple[Matrix, Matrix, Matrix]
+    log_slopes: Floats
+    spline_gradient: Floats
+    def __init__(
+        self,
+        entries: Sequence[Floats],
+        masks: Sequence[NDArray[np.bool_]],
+        reaches: Floats,
+        log_slopes: Floats,
+        spline_metric: Floats,
+        n: int,
+    ) -> None: ...
+
+class Trainer:
+    residuals: Floats
+    trust: _Singles
+    pulls: _Singles
+    def __init__(self, learners: Sequence[Learner]) -> None: ...
+    def look(self, rows: _Singles, values: Floats, anchors: Floats) -> float: ...
+    def pull_back(self, weights: _Singles) -> None: ...
+    def move(self, length: float, spline_gain: float) -> None: ...
