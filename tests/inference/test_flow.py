@@ -14,7 +14,7 @@ from defer._core.training import Learner, Trainer
 from defer._files.stored import from_record, to_record
 from defer._inference.proposals.flow import Block, Flow
 from defer._inference.proposals.flow_lessons import capped
-from defer._inference.proposals.flow_starts import whitenings
+from defer._inference.proposals.flow_starts import rescaling, whitenings
 from defer._inference.proposals.flow_training import (
     SPLINE_METRIC,
     Lesson,
@@ -233,6 +233,23 @@ def test_the_axis_that_sets_the_scale_of_the_others_comes_first():
     points[np.arange(6) != 4] *= np.exp(points[4] / 2)
     first = whitenings(points, np.full(1000, 1e-3))[0].whitening[0]
     assert_array_equal(abs(first) > 1e-9, np.arange(6) == 4)
+
+
+def test_a_rescaling_changes_nothing_and_then_learns_to_centre_a_hierarchical_model():
+    rng, n = np.random.default_rng(0), 3000
+    normals, even = rng.normal(size=(12, n)), np.full(n, 1 / n)
+    effects = (normals[0] + 0.05 * normals[1:]) / np.exp(top := 0.5 * rng.normal(size=n))
+    points = np.vstack([effects, top])
+    mixing = np.linalg.inv(1 + 0.05**2 * np.eye(11))
+    centred = effects * np.exp(top)
+    values = -2 * top**2 + 11 * top - 0.5 * (centred * (mixing @ centred)).sum(axis=0)
+    plain = whitenings(points, even)[0]
+    start = rescaling(plain, rng)
+    assert_allclose(log_density(start, points), log_density(plain, points), 1e-9, 1e-9)
+    assert abs(start.whitening[0]).argmax() == 11
+    flow = trained(start.deepened(0, rng), Lesson(points, values, even, even), 400, 0.4, rng)
+    assert_array_equal(flow.blocks[0].linear, np.eye(12, 13, 1))
+    assert (values - log_density(flow, points)).std() < 0.3
 
 
 @given(seeds, st.integers(1, 40))

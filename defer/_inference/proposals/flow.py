@@ -45,6 +45,8 @@ class Block(Stored):
     log_slopes: Floats  # (D, K), of the splines at their knots
     degrees: NDArray[np.int64]  # (H,), ascending: how many directions each unit sees
     reaches: Floats  # (H,)
+    # If given, the linear map is fixed, and so many directions set the scales of the others.
+    n_drivers: int | None = None
 
     @classmethod
     def identity(cls, n_dim: int, n_units: int, rng: np.random.Generator) -> "Block":

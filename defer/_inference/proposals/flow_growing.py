@@ -12,7 +12,7 @@ from ..ledger import Rows
 from .fitted import FAINT_BACKGROUND, Fitted
 from .flow import Flow
 from .flow_lessons import Portion, Sharing
-from .flow_starts import opened, whitenings
+from .flow_starts import opened, rescaling, whitenings
 from .flow_training import trained
 from .mixture import TOUCHING_GAP, Mixture, triangular
 from .proposal import Proposal, proposal_of
@@ -25,8 +25,10 @@ MAX_FLOWS, LEAST_SHARE = 8, 0.005
 FLANK_WIDENING = 9
 # The first few axes of a flow drive the rest, and have a spoke each. The rest share some.
 N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
-# A stiff flow can hardly hide mass, and must be free to move beyond its points.
-STIFF_ANCHORING, ANCHORING = 0.2, 0.4
+# In fewer dimensions, the units can learn all that a rescaling would give.
+LEAST_RESCALED_DIM = 12
+# A flow that is on its way to the mass must be free to move beyond its points.
+LOOSE_ANCHORING, ANCHORING = 0.2, 0.4
 # A flow is replaced by its further training unless that scores this much worse.
 TOLERATED_LOSS = 0.05
 # Enough to tell the starts apart. Only the winner is trained further.
@@ -38,6 +40,7 @@ ATTENTION_POWER = 0.3
 class Plan(NamedTuple):
     n_steps: int
     is_stiff: bool = False
+    is_moving: bool = False
     races: bool = False
     deepens: bool = False
 
@@ -161,7 +164,7 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
 def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator) -> Warp | None:
     """Of the old flow, that flow trained further, and any fresh starts. None if all fail."""
     flow, n_units = warp.bend, 0 if plan.is_stiff else 24 + 2 * len(warp)
-    anchoring = STIFF_ANCHORING if plan.is_stiff else ANCHORING
+    anchoring = LOOSE_ANCHORING if plan.is_stiff or plan.is_moving else ANCHORING
 
     def entry(own: Warp, n_steps: int, deepens: bool = False) -> Entry:
         assert isinstance(own.bend, Flow)
@@ -173,7 +176,7 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
             return Entry(-math.inf, own)
 
     entries = []
-    if isinstance(flow, Flow) and flow.blocks[0].is_stiff == plan.is_stiff:
+    if isinstance(flow, Flow) and flow.blocks[-1].is_stiff == plan.is_stiff:
         entries.append(entry(warp, plan.n_steps, plan.deepens))
         if not plan.is_stiff:  # a stiff one is meant to leave the points behind
             entries.append(Entry(portion.score(warp) - TOLERATED_LOSS, warp))
@@ -182,6 +185,8 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
         if not plan.is_stiff:
             fresh = opened(fresh, portion.points, portion.masses)
         starts = whitenings(portion.points.warped(fresh)[0], portion.masses)
+        if len(warp) >= LEAST_RESCALED_DIM:
+            starts.insert(0, rescaling(starts[0], rng))
         starts = starts[:1] if plan.is_stiff else starts
         n_heat = HEAT_STEPS if plan.n_steps > 1.5 * HEAT_STEPS and starts[1:] else plan.n_steps
         heat = [entry(replace(fresh, bend=start), n_heat, deepens=True) for start in starts]

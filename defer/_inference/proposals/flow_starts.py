@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._basics.typing import Floats
-from .flow import Flow
+from .flow import Block, Flow
 from .mixture import triangular
 from .space import Points, Warp
 
 # Mass leans on a face of the cube if that is within so many standard deviations of its mean.
 LEANING = 2.5
+N_DRIVERS = 8
 
 
 def opened(warp: Warp, points: Points, masses: Floats) -> Warp:
@@ -36,6 +37,21 @@ def whitenings(coordinates: Floats, masses: Floats) -> list[Flow]:
     order = np.argsort(-drives(offsets, masses, given), kind="stable")
     driven = np.linalg.inv(triangular(scale[order][None])[0]) @ np.eye(len(origin))[order]
     return [Flow(origin, each, ()) for each in (driven, (axes / widths).T, given)]
+
+
+def rescaling(flow: Flow, rng: np.random.Generator) -> Flow:
+    """The same map, but its first axes may learn to scale the others before they are mixed.
+
+    That centres a hierarchical model whose data are strong. The flow must have no blocks, and its
+    whitening must take the axes one after another.
+    """
+    n_dim, scale = len(flow.origin), np.linalg.inv(flow.whitening)
+    spreads = np.linalg.norm(scale, axis=1)
+    order = np.argsort((abs(flow.whitening) * spreads > 1e-9).argmax(axis=0), kind="stable")
+    scaling = replace(Block.identity(n_dim, 0, rng), n_drivers=N_DRIVERS)
+    linear = np.pad((flow.whitening * spreads)[:, order], ((0, 0), (1, 0)))
+    mixing = replace(scaling, linear=linear, n_drivers=0)
+    return Flow(flow.origin, np.diag(1 / spreads)[order], (scaling, mixing))
 
 
 def drives(offsets: Floats, masses: Floats, whitening: Floats) -> Floats:

@@ -96,6 +96,13 @@ SPLINE_METRIC = _spline_metric()
 
 def metrics_of(block: Block) -> tuple[Metric, Metric, Metric]:
     ranks = np.arange(len(block.linear) + 1)
+    if block.n_drivers is not None:
+        rows = np.append(0 * ranks[1:], ranks[:-1].clip(max=block.n_drivers))
+        return (
+            Metric(0 * ranks[1:], 1 + 0 * ranks),
+            Metric(block.degrees, ranks),
+            Metric(rows, ranks),
+        )
     return (
         Metric(0 * ranks[1:], 0 * ranks),
         Metric(block.degrees, ranks),

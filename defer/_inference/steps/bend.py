@@ -41,7 +41,7 @@ TRAVEL_MEMORY, MEMORY = 2, 6
 LEAST_TRAVEL, LEAST_RISE = 0.3, 0.02
 # This fixes the own time of an evaluation.
 DRAWS_PER_STEP, LEAST_STEPS = 12, 250
-RACING_ROUNDS, DEEPENING_ROUNDS = (0, 2), (4, 9, 16)
+TRAVEL_RACES, RACING_ROUNDS, DEEPENING_ROUNDS = (3, 7), (0, 2), (4, 9, 16)
 # Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
 LOG_SURPLUS = 2
@@ -193,17 +193,20 @@ def round_size(note: Bending) -> int:
 
 def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
     flows = [part.warp.bend for part in note.model.parts if isinstance(part.warp.bend, Flow)]
-    depth = max((len(flow.blocks) for flow in flows), default=1)
+    depth = max((sum(not block.is_stiff for block in flow.blocks) for flow in flows), default=1)
     # Deep flows of many dimensions have dearer steps.
-    cost = max(0.4 * depth * (1 + (note.model.parts[0].n_dim / 50) ** 2), 1)
+    n_dim = note.model.parts[0].n_dim
+    cost = max(0.4 * max(depth, 1) * (1 + (n_dim / 50) ** 2), 1)
     n_steps, n_rounds = int(min(size, MAX_ROUND) / (DRAWS_PER_STEP * cost)), len(note.levels)
     if note.is_travelling:
-        return Plan(n_steps, is_stiff=True)
+        return Plan(n_steps, is_stiff=True, races=n_rounds in TRAVEL_RACES)
     races, deepens = (
         n_rounds in RACING_ROUNDS and efficiency < POOR,
         n_rounds in DEEPENING_ROUNDS and efficiency < GOOD,
     )
-    return Plan(max(n_steps, min(LEAST_STEPS, size // 4)), races=races, deepens=deepens)
+    is_moving = n_dim > MAX_ANNEALED_DIM and efficiency < anneal.POOR_EFFICIENCY
+    n_steps = max(n_steps, min(LEAST_STEPS, size // 4))
+    return Plan(n_steps, is_moving=is_moving, races=races, deepens=deepens)
 
 
 def has_arrived(levels: Floats, n_dim: int) -> bool:
