@@ -39,7 +39,7 @@ MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARES, LEAST_FIT_PER_DIM, MAX_FIT_EVALS = (0.3, 0.1), 600, 60_000
 # Flows that are needed have the first share for their tails, and the second if they keep improving.
-LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.15, 0.6, 7
+LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.25, 0.6, 7
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.

@@ -152,7 +152,7 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
     efforts = attention(masses) * math.sqrt(n_heavy_parts(fit))
     for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
         portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
-        if portion.can_teach and not part.islands().any():
+        if mass > LEAST_SHARE / 10 and portion.can_teach and not part.islands().any():
             own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 50))
             if warp := best_warp(part.warp, portion, own_plan, rng):
                 better = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])

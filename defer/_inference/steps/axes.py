@@ -64,14 +64,14 @@ def turn(context: Context, n_allowed: int) -> Turn:
     while len(search.modes.sites):
         n_left, n_sites = probe.n_left, len(search.modes.sites)
         may_redraw = len(note.rough) > 0 and n_left >= n_allowed // 4
+        due, untidy = _whole_sweep(search.modes, note), _untidy(search.modes, note)
         is_tidying = False
-        if due := _whole_sweep(search.modes, note):
+        if due:
             note = yield from _sweep(search, *due)
-        elif (may_redraw and note.tidying_debt < 0) or _untidy(search.modes, note) is None:
-            if may_redraw:
-                note = yield from _redraw(search, note)
-        else:
-            note, is_tidying = (yield from _tidy(search, note)), True
+        elif may_redraw and (untidy is None or note.tidying_debt < 0):
+            note = yield from _redraw(search, note)
+        elif untidy is not None:
+            note, is_tidying = (yield from _tidy(search, untidy, note)), True
         has_room = yield from search.finish()
         n_spent = n_left - probe.n_left
         note = replace(
@@ -117,9 +117,7 @@ def _untidy(modes: Modes, note: Axes) -> int | None:
     return int(np.where(is_due, masses, -np.inf).argmax()) if is_due.any() else None
 
 
-def _tidy(search: Search, note: Axes) -> Asking[Axes]:
-    mode = _untidy(search.modes, note)
-    assert mode is not None
+def _tidy(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     if mode in note.uncrossed:
         yield from search.look_across(search.atlas.top(mode))
         return replace(note, uncrossed=note.uncrossed[note.uncrossed != mode])
@@ -145,11 +143,8 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
     rows = np.flatnonzero(prominences > LEAST_DIP)
     has_peaks = note.has_peaks | np.isin(np.arange(n_dim), peaks.axes[rows])
     n_high = np.count_nonzero(peaks.values[rows] > value - LOG_DEPTH - n_dim)
-    rows = rows[
-        : np.clip(
-            n_high, N_SURE_PEAKS, N_SURE_PEAKS if rough and not note.n_fruitless else MAX_PEAKS
-        )
-    ]
+    n_most = N_SURE_PEAKS if rough and not note.n_fruitless else MAX_PEAKS
+    rows = rows[: np.clip(n_high, N_SURE_PEAKS, n_most)]
     n_sites = len(search.modes.sites)
     yield from search.start_strange(peaks.scores[rows], peaks.values[rows], mode, MAX_PEAKS)
     yield from search.finish()

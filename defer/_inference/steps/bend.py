@@ -108,7 +108,7 @@ def has_work(context: Context, is_owed: bool = False) -> bool:
     if is_rising(note.levels, 2, 2 * LEAST_RISE) and len(note.levels) > 4:
         return True  # it is still finding mass, however even its weights seem
     efficiency = note.efficiencies[-2:].min(initial=fitted.efficiency)
-    patience = PATIENCE if efficiency < POOR else PATIENCE // 2
+    patience = PATIENCE if efficiency < POOR or is_owed else PATIENCE // 2
     return efficiency < (FINE if is_owed else GOOD) and is_rising(note.levels, patience, LEAST_RISE)
 
 

@@ -41,6 +41,8 @@ LOST = 0.15
 MAX_ANNEALED_DIM = 16
 # Modes that the fit misses reopen it once they hold this much of the evidence.
 LEAST_MISSED_SHARE = 3e-4
+# A poor fit that raises log Z by this much is still finding mass.
+LEAST_GAIN = 0.02
 POOL_SIZE, MAX_UNEXPECTED = 40_000, 8
 # A draw this far above the highest mode lies on another.
 LOG_SURPRISE, MAX_RESTARTS = 5, 3
@@ -238,8 +240,8 @@ def one_round(context: Context, adaptation: Adaptation) -> Rounds:
     return done
 
 
-def unexpected_sites(context: Context, fitted: Fitted, pool: Pool) -> Sites:
-    """Of a poor fit, each component's best draw, if its mode could be as high as any known.
+def unexpected_sites(context: Context, fitted: Fitted, pool: Pool, is_finding: bool) -> Sites:
+    """Each component's best draw, if it is above all modes or, while mass is found, its top may be.
 
     They replace whatever else was waiting to be climbed: the draws now know better.
     """
@@ -247,7 +249,7 @@ def unexpected_sites(context: Context, fitted: Fitted, pool: Pool) -> Sites:
     assert modes is not None
     values = pool.log_likelihoods + pool.points.warped(warp)[1]
     # A draw lies about D / 2 below its mode.
-    depth = context.n_dim / 2 if fitted.efficiency < GOOD_START else -1
+    depth = context.n_dim / 2 if is_finding else -1
     rows = np.flatnonzero(values > modes.sites.values.max() - depth)
     rows = rows[np.argsort(-values[rows], kind="stable")]
     _, firsts = np.unique(fitted.parts[0].nearest(pool.points.take(rows)), return_index=True)
@@ -264,7 +266,8 @@ def settle(context: Context, fitted: Fitted, pool: Pool, log_z: float = -math.in
     assert modes is not None
     log_z = log_seen_mass(pool, 1) if pool.has_mass else log_z
     context.keep(fitted)
-    context.keep(Starts(unexpected_sites(context, fitted, pool)))
+    is_finding = fitted.efficiency < GOOD_START and log_z > note.log_z + LEAST_GAIN
+    context.keep(Starts(unexpected_sites(context, fitted, pool, is_finding)))
     context.keep(
         Fitting(
             modes.sites.values, log_z, fitted.efficiency, note.batches, note.betas, note.n_fits + 1

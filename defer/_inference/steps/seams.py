@@ -25,8 +25,9 @@ from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
 N_DRAWS, N_SCOUTS = 10_000, 6
-# Draws are mirrored in a face from within this many of their standard deviations.
-REACH = 1.0
+# Draws are mirrored in a face from within this many of their standard deviations, if one comes
+# within this share of that.
+REACH, TOUCH = 1.0, 0.04
 # An image is bare if the fit is this many e-folds lower there, and holds mass if log L is not.
 LOG_BARE_RATIO, LOG_DROP = 3, 3
 # Each find costs a new fit.
@@ -112,7 +113,9 @@ def bare_images(
     turns = np.where(np.arange(len(scores)) == axis, 0.0 if turns is None else turns, 0.0)
     along = turned(scores[axis, None], turns[axis, None])[0]
     gaps = ndtr(-side * along)
-    near = np.flatnonzero((gaps < min(REACH * gaps.std(), 0.25)) & (abs(along) < SEAM_SCORE))
+    reach = min(REACH * gaps.std(), 0.25)
+    is_touched = gaps.min() < TOUCH * reach
+    near = np.flatnonzero((gaps < reach) & (abs(along) < SEAM_SCORE) & is_touched)
     near = near[np.argsort(gaps[near], kind="stable")]
     images = scores[:, near]
     if not len(near):
