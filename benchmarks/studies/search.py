@@ -96,7 +96,7 @@ def _fill(store: Store, part: str, quick: bool, folder: str | None, seeds: int |
     else:
         problems = _periodic_problems(part, folder)
         cases = [(p.name, p, seed) for p, n in problems for seed in range(seeds or n)]
-    for name, problem, seed in cases:
+    for name, problem, seed in sorted(cases, key=lambda case: case[2]):
         if (name, seed) not in done:
             rows = (
                 _periodic_rows(problem, budget, seed)

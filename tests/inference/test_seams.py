@@ -62,3 +62,15 @@ def test_the_evidence_of_a_ridge_that_winds_round_two_angles():
         assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
         n_flagged += not posterior.reliable
     assert n_flagged <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peak_exactly_on_the_seam_is_one_mode_and_as_easy_as_any(seed):
+    def log_density(u):
+        return 200 * (np.cos(2 * np.pi * u[:, 0]) - 1) - 0.5 * ((u[:, 1] - 0.4) / 0.02) ** 2
+
+    options = {"periodic": [0], "max_evals": 5000, "vectorized": True, "rng": seed}
+    posterior = defer.infer(log_density, [(0, 1)] * 2, **options)
+    log_z = np.log(special.i0e(200) * 0.02 * np.sqrt(2 * np.pi))
+    assert posterior.log_z == pytest.approx(log_z, abs=0.003)
+    assert len(posterior.by_mode()) == 1 and posterior.n_eff > 2000

@@ -12,7 +12,7 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..proposals.mixture import triangular
 from ..proposals.modes import Sites
-from ..proposals.space import PRIOR_SCALE
+from ..proposals.space import KNEE, KNEE_SCORE, PRIOR_SCALE
 from .chart import Chart
 from .climbers import Climbers
 from .widths import Top
@@ -69,7 +69,18 @@ def log_masses(sites: Sites) -> Floats:
     return np.asarray(sites.values + np.log(widths).sum(axis=1))
 
 
+def off_seams(top: Top, chart: Chart) -> Top:
+    """A little along its ridge, if it is on an angle's seam, where a site would be stretched."""
+    for axis in np.flatnonzero(chart.is_periodic & (abs(top.scores) > KNEE_SCORE)):
+        spread = np.linalg.norm(top.scales[axis])
+        way = min(1 - 2 * KNEE, 0.3 * spread) * -np.sign(top.scores[axis])
+        step = way * top.scales @ top.scales[axis] / spread**2
+        top = top._replace(scores=chart.moved(top.scores[None], step[None, None])[0][0, 0])
+    return top
+
+
 def site_of(top: Top, chart: Chart) -> Sites:
+    top = off_seams(top, chart)
     centres, log_prior = chart.to_warp(top.scores[None])
     scales = chart.stretches(top.scores)[:, None] * top.scales
     return Sites(centres, top.value + log_prior, triangular(scales[None]))

@@ -25,8 +25,8 @@ from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
 N_DRAWS, N_SCOUTS = 10_000, 6
-# Draws are mirrored in a face from within this many of their standard deviations, if one comes
-# within this share of that.
+# Draws are mirrored in a face from within this many of their standard deviations, if the axis is
+# a declared angle or a draw comes within this share of that.
 REACH, TOUCH = 1.0, 0.04
 # An image is bare if the fit is this many e-folds lower there, and holds mass if log L is not.
 LOG_BARE_RATIO, LOG_DROP = 3, 3
@@ -75,7 +75,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     for axis, side in product(np.flatnonzero(~is_wall).tolist(), (-1, 1)):
         if is_wall[axis] or (n_left := n_allowed - (context.ledger.n_rows - n_rows)) < N_SCOUTS:
             continue
-        near, images = bare_images(fitted, draws, axis, side)
+        near, images = bare_images(fitted, draws, axis, side, bool(context.is_periodic[axis]))
         if counts[near].sum() <= LEAST_SHARE * N_DRAWS:
             continue
         n_near, n_tried = len(near), min(10 * context.n_dim + 20, n_left)
@@ -106,7 +106,7 @@ def with_unlike_faces(context: Context, n_allowed: int) -> Generator[Request, Fl
 
 
 def bare_images(
-    fitted: Fitted, scores: Floats, axis: int, side: int
+    fitted: Fitted, scores: Floats, axis: int, side: int, is_angle: bool
 ) -> tuple[NDArray[np.intp], Floats]:
     """The draws near a face whose mirror images the fit lacks, nearest first, and those images."""
     turns = fitted.parts[0].warp.turns
@@ -114,7 +114,7 @@ def bare_images(
     along = turned(scores[axis, None], turns[axis, None])[0]
     gaps = ndtr(-side * along)
     reach = min(REACH * gaps.std(), 0.25)
-    is_touched = gaps.min() < TOUCH * reach
+    is_touched = is_angle or gaps.min() < TOUCH * reach
     near = np.flatnonzero((gaps < reach) & (abs(along) < SEAM_SCORE) & is_touched)
     near = near[np.argsort(gaps[near], kind="stable")]
     images = scores[:, near]
