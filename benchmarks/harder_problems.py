@@ -31,6 +31,7 @@ HARDER = (
     "labels8",
     "band6",
     "helix5",
+    "crowd8",
 )
 Made = tuple[LogDensity, float]
 
@@ -194,11 +195,24 @@ def helix(n_dim: int, rng: np.random.Generator) -> Made:
     return log_density, float(np.log(special.i0e(150)))
 
 
+def crowd(n_dim: int, rng: np.random.Generator) -> Made:
+    """Two unlike peaks along every axis, which make more modes than a fit can hold."""
+    centres, sds = rng.uniform(0.2, 0.35, (2, n_dim)), rng.uniform(0.03, 0.05, (2, n_dim))
+    shares = rng.uniform(0.3, 0.7, n_dim)
+
+    def log_density(x: Array) -> Array:
+        first, second = stats.norm.logpdf([x, 1 - x], centres[:, None], sds[:, None])
+        return np.logaddexp(first + np.log(shares), second + np.log1p(-shares)).sum(axis=1)
+
+    inside = special.ndtr(centres / sds)
+    return log_density, float(np.log(shares * inside[0] + (1 - shares) * inside[1]).sum())
+
+
 FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, blade, angles, modes, cauchy, simplex, labels, band, helix),
+        *(wave, flat, blade, angles, modes, cauchy, simplex, labels, band, helix, crowd),
     )
 }
 

@@ -25,6 +25,8 @@ ABLATED = {  # by budget
     20_000: ("eggbox2", "shells5", "banana6", "student_t10", "modes5", "labels8", "band6"),
     60_000: ("helix5", "transit_search"),
 }
+# Dearer problems, each with its budget and the one part that it is run without.
+ABLATED_ONCE = {"sieve": ("shells5", FULL), "annealing": ("crowd8", 300_000)}
 N_ABLATED_SEEDS = 3
 
 
@@ -67,6 +69,9 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
             run = partial(synthetic_run, without=without)
             for budget, names in ABLATED.items():
                 _fill(store, f"ablation{index}", run, cases(names, [budget], N_ABLATED_SEEDS))
+            for own, (name, budget) in ABLATED_ONCE.items():
+                if without in ("nothing", own):
+                    _fill(store, f"ablation{index}", run, cases([name], [budget], N_ABLATED_SEEDS))
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
         _fill(store, part, timed_run, cases(SUITE, [FULL, LARGE], 1))
@@ -200,15 +205,28 @@ def _real(rows: Sequence[Row]) -> str:
 
 
 def _ablation(store: Store) -> str:
-    variants = [_groups(store.rows(f"ablation{i}"), "problem") for i in range(len(ABLATIONS))]
-    lines = []
-    for name, runs in variants[0].items():
-        whole, *others = (np.sqrt(np.mean(_column(each[name], "error") ** 2)) for each in variants)
-        factors = [
-            f"**{factor:,.0f}**" if factor >= 3 else f"{factor:.1f}"
-            for factor in np.divide(others, whole)
-        ]
-        lines.append([f"`{name}`", f"{runs[0]['budget']:,}", f"{whole:.2g}", *factors])
+    def figures(index: int) -> dict[tuple[str, int], Array]:
+        """The root mean square of the errors, and of the error bars."""
+        return {
+            (name, runs[0]["budget"]): np.sqrt(
+                [np.mean(_column(runs, key) ** 2) for key in ("error", "error_bar")]
+            )
+            for name, rows in _groups(store.rows(f"ablation{index}"), "problem").items()
+            for runs in _groups(rows, "budget").values()
+        }
+
+    def cell(factor: float) -> str:
+        return f"**{factor:,.0f}**" if factor >= 3 else f"{factor:.1f}"
+
+    whole, *variants = map(figures, range(len(ABLATIONS)))
+    ratios = [{case: each[case] / whole[case] for case in each} for each in variants]
+    lines = [
+        [f"`{case[0]}`", f"{case[1]:,}", f"{error:.2g}"]
+        + [cell(each[case][0]) if case in each else "" for each in ratios]
+        for case, (error, _) in whole.items()
+    ]
+    bars = [np.exp(np.log([bar for _, bar in each.values()]).mean()) for each in ratios]
+    lines.append(["Error bars, geometric mean", "", "", *(f"{bar:.2f}" for bar in bars)])
     parts = [part[0].upper() + part[1:] for part in list(ABLATIONS)[1:]]
     return markdown(["Problem", "Evaluations", "Error", *parts], lines)
 

@@ -144,6 +144,8 @@ def fitting(context: Context, budget: Budget) -> Offers:
         yield fit, n  # the budget has grown, or `tol` asks for more digits
     if mirror.has_work(context):
         yield mirror, n_left / 3
+    if anneal.is_crowded(context) and anneal.has_work(context, n_left):
+        yield anneal, n_to_anneal(budget)
     if seams.has_work(context) and n_left > RESERVE_SHARE * plan:
         yield seams, 0.02 * plan
     share = BEND_SHARE / 3 if bend.is_failing(context) else BEND_SHARE

@@ -63,8 +63,8 @@ def pareto_k(log_weights: Floats) -> float:
         return math.nan
     largest = np.exp(np.sort(np.partition(finite, -n_tail - 1)[-n_tail - 1 :]) - finite.max())
     excess = largest[1:] - largest[0]
-    if excess[-1] < 1e-9:
-        return -1.0  # equal weights have no tail at all
+    if np.count_nonzero(np.diff(largest) > 1e-9 * largest[1:]) < 4:
+        return -1.0  # equal weights, or a few levels of them, have no tail at all
     quartile = max(excess[n_tail // 4], 1e-100)
     n_grid = 30 + int(math.sqrt(n_tail))
     rates = 1 / excess[-1] + (1 - np.sqrt(n_grid / (np.arange(n_grid) + 0.5))) / (3 * quartile)

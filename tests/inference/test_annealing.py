@@ -13,7 +13,7 @@ from defer._inference.proposals.latent_moves import LatentMoves
 from defer._inference.proposals.population import N_KINDS, Found, Population, drawn
 from defer._inference.steps import anneal, bend, fit
 from defer._inference.weights import normalised
-from harder_problems import normal
+from harder_problems import make_harder_problem, normal
 from turns import context_with, normals, play
 
 
@@ -135,3 +135,11 @@ def test_annealing_goes_on_until_it_has_the_draws_that_are_asked_for():
     posterior = defer.infer(bell, [(0, 1)] * 6, max_evals=10**7, n_eff=1000, vectorized=True, rng=0)
     assert posterior.reliable and posterior.n_eff >= 1000 and posterior.n_evals < 10**6
     assert abs(posterior.log_z) < 3 * posterior.log_z_err
+
+
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_a_crowd_of_modes_is_annealed_from_the_prior():
+    problem = make_harder_problem("crowd8")
+    options = {"max_evals": 300_000, "vectorized": True, "rng": 0}
+    posterior = defer.infer(problem.log_density, problem.bounds, **options)
+    assert abs(posterior.log_z - problem.log_z) < min(0.35, 3 * posterior.log_z_err)

@@ -18,15 +18,19 @@ from ..._files.stored import Stored
 from ..lasting import Report
 from ..ledger import N_SEQUENCES
 from ..proposals.fitted import Fitted
+from ..proposals.growing import max_components
 from ..proposals.population import Found, Population, drawn
-from ..weights import log_sum
-from . import measure
+from ..search.modes import Modes, log_masses
+from ..weights import log_sum, normalised
+from . import axes, measure
 from .protocol import Context, Request, Reweighing, Turn
 
 STAGE = "measure"
 # Annealing makes about this many effective draws an evaluation, at best.
 POOR_EFFICIENCY = 0.01
 LEAST_PARTICLES, LEAST_EVALS = 16 * N_SEQUENCES, 40_000
+# A crowd has this many modes at least, and this share of its mass in those that a fit leaves out.
+LEAST_CROWD, CROWDED_SHARE = 40, 0.05
 # The numbers of the passes. The fit's pilot and heat come before the prior's.
 FIRST_HEAT, MAIN_PASS = 2, 4
 # Shares of the evaluations that are left. A pilot's steps lengthen, so that it ends within its own.
@@ -50,8 +54,8 @@ class Path(Stored):
 
     @property
     def merit(self) -> float:
-        """A typical island falls short of log Z, and the more so the worse its path."""
-        return float(np.median(self.log_evidences))
+        """A path falls short of log Z if it is too rough, or if it is blind to some modes."""
+        return log_sum(self.log_evidences)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,19 @@ def has_work(context: Context, n_left: int) -> bool:
     if fitted is None or n_left < LEAST_EVALS:
         return False
     is_poor = measure.n_drawn(context) > 0 and fitted.efficiency < POOR_EFFICIENCY
-    return is_poor or has_measured(context)
+    return is_poor or has_measured(context) or is_crowded(context)
+
+
+def is_crowded(context: Context) -> bool:
+    """Whether the modes are more than a fit can hold. Its even weights would then mislead.
+
+    Along a rough axis, annealing would lose the narrow peaks that the search has found.
+    """
+    fitted, modes = context.recall(Fitted), context.recall(Modes)
+    if fitted is None or modes is None or fitted.group is not None or axes.has_rough_axis(context):
+        return False
+    shares = np.sort(normalised(log_masses(modes.sites)))[::-1]
+    return bool(shares[max(max_components(context.n_dim), LEAST_CROWD) :].sum() > CROWDED_SHARE)
 
 
 def turn(context: Context, n_allowed: int) -> Turn:
@@ -108,8 +124,10 @@ def turn(context: Context, n_allowed: int) -> Turn:
     fitted, note, ledger = context.recall(Fitted), context.recall(Annealing), context.ledger
     assert fitted is not None
     if note is None or not (note.n_left or has_measured(context)):
-        paths = (Path(start, *np.zeros((3, 1))) for start in (fitted, None))
-        note = Annealing(fitted.fingerprint, tuple(paths), n_allowed)
+        untried = Path(fitted, np.zeros(1), np.zeros(1), np.full(1, -math.inf))
+        paths = untried, replace(untried, start=None)
+        # The fit's path would look smooth, and never reach the rest of a crowd.
+        note = Annealing(fitted.fingerprint, paths, n_allowed, number=int(is_crowded(context)))
     note = replace(note, n_left=min(note.n_left or n_allowed, n_allowed))
     n_before = ledger.n_rows
     while note.n_left and ledger.n_rows - n_before < TURN_EVALS:
@@ -193,4 +211,5 @@ def measured(context: Context, path: Path, population: Population) -> Turn:
     rise = log_sum(population.log_evidences) - log_sum(before)
     chance = 2 * float(np.std(np.exp(before - log_sum(before)))) * math.sqrt(N_SEQUENCES)
     unseen = UNSEEN_SHARE * float(np.clip(np.nan_to_num(rise - chance), 0, 4))
+    unseen *= path.start is not None  # from the prior, the islands' scatter shows it all
     context.keep(replace(context.recall(Report) or Report(), unseen_error=unseen))
