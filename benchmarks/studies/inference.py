@@ -47,6 +47,12 @@ def _fill(
             store.append(part, [case | run(name, budget, seed)])
 
 
+def _least_timed(name: str, budget: int, seed: int) -> Row:
+    """A short run is repeated, since whatever else the computer does can only add to its time."""
+    runs = [timed_run(name, budget, seed) for _ in range(3 if budget == FULL else 1)]
+    return min(runs, key=lambda run: run["own_microseconds"])
+
+
 def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
     def cases(names: Sequence[str], budgets: Sequence[int], n: int) -> list[tuple[str, int, int]]:
         if quick:
@@ -74,7 +80,7 @@ def _run(store: Store, part: str, quick: bool, eprv3_path: str | None) -> None:
                     _fill(store, f"ablation{index}", run, cases([name], [budget], N_ABLATED_SEEDS))
     else:
         timed_run(SUITE[0], 2000, 0)  # so that no import is timed
-        _fill(store, part, timed_run, cases(SUITE, [FULL, LARGE], 1))
+        _fill(store, part, _least_timed, cases(SUITE, [FULL, LARGE], 1))
 
 
 def _groups(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:

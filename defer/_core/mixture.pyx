@@ -185,6 +185,25 @@ def mixture_sums(
     return result[0, :points.shape[1]], result[1, :points.shape[1]]
 
 
+def square_distances(
+    const double[:, ::1] points, const double[:, ::1] means, const double[:, :, ::1] whitening
+):
+    """Whitened, by component and point."""
+    check_shapes(points, means, whitening, means[:, 0])
+    result = np.empty((means.shape[0], points.shape[1] + BLOCK))
+    cdef double[:, ::1] squares = result
+    cdef double block[MAX_DIM * BLOCK]
+    cdef Py_ssize_t k, start = 0
+    cdef int n_dim = <int>points.shape[0]
+    with nogil:
+        while start < points.shape[1]:
+            load_block(points, start, block)
+            for k in range(means.shape[0]):
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], &squares[k, start])
+            start += BLOCK
+    return result[:, :points.shape[1]]
+
+
 def nearest_components(
     const double[:, ::1] points, const double[:, ::1] means, const double[:, :, ::1] whitening
 ):

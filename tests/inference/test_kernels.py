@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from defer._core.mixture import mixture_sums, nearest_components, residual_sums
+from defer._core.mixture import mixture_sums, nearest_components, residual_sums, square_distances
 from defer._inference.proposals.mixture import Mixture
 from defer._inference.proposals.space import Points, Warp
 
@@ -45,10 +45,12 @@ def test_densities_are_those_of_scipy(case):
 
 
 @given(cases())
-def test_nearest_components_are_those_of_a_scan(case):
+def test_distances_and_nearest_components_are_those_of_a_scan(case):
     mixture, points, _ = case
     found = nearest_components(points, mixture.means, mixture.whitening)
     assert_array_equal(found, squared_distances(mixture, points).argmin(axis=0))
+    squares = square_distances(points, mixture.means, mixture.whitening)
+    assert_allclose(squares, squared_distances(mixture, points), rtol=1e-9)
 
 
 @given(cases())

@@ -73,10 +73,13 @@ class Mixture(Stored):
         if from_tails:
             half_dof = self.tail_dof / 2
             normals *= np.sqrt(half_dof / gammaincinv(half_dof, spare))[:, None]
-        coordinates = self.means[components]
-        for component in np.unique(components):
-            rows = np.flatnonzero(components == component)
-            coordinates[rows] += normals[rows] @ self.scales[component].T
+        coordinates = self.means.take(components, axis=0)
+        if self.n_dim**2 < len(self):  # a scale for each draw is then quicker than a loop
+            coordinates += np.einsum("nij,nj->ni", self.scales.take(components, axis=0), normals)
+        else:
+            for component in np.unique(components):
+                rows = np.flatnonzero(components == component)
+                coordinates[rows] += normals[rows] @ self.scales[component].T
         return Points.from_warped(coordinates.T, self.warp)
 
     def nearest(self, points: Points) -> NDArray[np.intp]:

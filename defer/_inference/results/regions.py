@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._core.mixture import square_distances
 from ..lasting import Regions
 from ..ledger import Batch
 from ..proposals.fitted import Fitted
@@ -71,12 +72,8 @@ def log_terms(regions: Regions, scores: Floats) -> Floats:
 
 def turned_terms(regions: Regions, scores: Floats) -> Floats:
     log_volumes = np.log(np.diagonal(regions.scales, axis1=1, axis2=2)).sum(axis=1)
-    terms = np.empty((len(regions.weights), scores.shape[1]))
-    for term, mean, whitening in zip(
-        terms, regions.means, np.linalg.inv(regions.scales), strict=True
-    ):
-        whitened = whitening @ (scores - mean[:, None])
-        np.einsum("in,in->n", whitened, whitened, out=term)
+    arrays = scores, regions.means, np.linalg.inv(regions.scales)
+    terms = square_distances(*map(np.ascontiguousarray, arrays))
     terms *= -0.5
     terms += (np.log(regions.weights) - log_volumes)[:, None]
     return terms
@@ -96,7 +93,8 @@ def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray
     starts, ends = regions.means[firsts], regions.means[seconds]
     path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
     places = np.vstack([regions.means, *path]).T
-    heights = np.logaddexp.reduce(turned_terms(regions, places))
+    tops = (terms := turned_terms(regions, places)).max(axis=0)
+    heights = tops + np.log(np.exp(np.maximum(terms - tops, -100)).sum(axis=0))
     peaks, saddles = (
         heights[: len(touches)],
         heights[len(touches) :].reshape(len(path), -1).min(axis=0),
