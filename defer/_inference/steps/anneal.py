@@ -128,7 +128,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
         paths = untried, replace(untried, start=None)
         # The fit's path would look smooth, and never reach the rest of a crowd.
         note = Annealing(fitted.fingerprint, paths, n_allowed, number=int(is_crowded(context)))
-    note = replace(note, n_left=min(note.n_left or n_allowed, n_allowed))
+    # A budget that has shrunk to nothing still allows 1, so that the pass can be ended.
+    note = replace(note, n_left=min(note.n_left or n_allowed, n_allowed) if n_allowed > 1 else 0)
     n_before = ledger.n_rows
     while note.n_left and ledger.n_rows - n_before < TURN_EVALS:
         n_evals = ledger.n_evals
