@@ -99,7 +99,7 @@ class Block(Stored):
 
     @cached_property
     def inverse(self) -> Floats:
-        return np.linalg.inv(self.linear[:, 1:])
+        return np.asarray(np.linalg.inv(self.linear[:, 1:]), float)
 
 
 @dataclass(frozen=True, eq=False)

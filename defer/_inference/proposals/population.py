@@ -59,7 +59,7 @@ class Population(Stored):
     @classmethod
     def at(cls, start: Fitted | None, found: Found) -> Self:
         """The points must be draws of q."""
-        log_starts, log_ratios = compared(start and LatentMoves(start), found)
+        log_starts, log_ratios = compared(None if start is None else LatentMoves(start), found)
         strides = np.array([1, 0.3, 0.5, 0.5, 1])
         columns = found.scores, found.rows, log_starts, log_ratios, np.zeros(len(found.rows))
         return cls(start, 0.0, *columns, strides, np.ones(N_KINDS))
@@ -69,7 +69,7 @@ class Population(Stored):
 
     @cached_property
     def _moves(self) -> LatentMoves | None:
-        return self.start and LatentMoves(self.start)
+        return None if self.start is None else LatentMoves(self.start)
 
     @property
     def log_evidences(self) -> Floats:

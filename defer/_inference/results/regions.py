@@ -73,7 +73,7 @@ def log_terms(regions: Regions, scores: Floats) -> Floats:
 def turned_terms(regions: Regions, scores: Floats) -> Floats:
     log_volumes = np.log(np.diagonal(regions.scales, axis1=1, axis2=2)).sum(axis=1)
     arrays = scores, regions.means, np.linalg.inv(regions.scales)
-    terms = square_distances(*map(np.ascontiguousarray, arrays))
+    terms = square_distances(*(np.ascontiguousarray(each, float) for each in arrays))
     terms *= -0.5
     terms += (np.log(regions.weights) - log_volumes)[:, None]
     return terms

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from ..._files.stored import Stored
 from ..search.modes import LEAST_DIP, Modes, log_masses
@@ -27,6 +27,7 @@ LOG_MASS_OF_NEW_BEST = 2  # over the last mode that was swept along every axis
 MAX_FRUITLESS = 4  # sweeps in a row through lesser modes
 N_SURE_PEAKS, MAX_PEAKS, LOG_DEPTH = 2, 8, 10  # of a sweep: the others are climbed if this high
 N_CLIMBS = 4  # in a round of redrawing
+NEARBY = 0.03  # of an axis: so far from a round's place, a mode counts as e times lighter
 # Tidying up around the known modes is wasted if a far better one exists. So it gets only this
 # share, and after each new best mode lets redrawing have a start of so many evaluations an axis.
 TIDYING_SHARE, FIRST_REDRAWS = 0.3, 1500
@@ -161,12 +162,17 @@ def _sweep(search: Search, mode: int, note: Axes) -> Asking[Axes]:
 
 
 def _redraw(search: Search, note: Axes) -> Asking[Axes]:
-    """One round, on one of the roughest axes, through one of the heaviest modes."""
+    """One round, on one of the roughest axes, through a heavy mode near a random place on it.
+
+    The parameters that are not redrawn, such as an amplitude, may suit only their own stretch.
+    """
     probe, masses = search.probe, log_masses(search.modes.sites)
-    mode = probe.rng.choice(len(masses), p=softmax(masses))
     index = probe.rng.choice(
         len(note.rough), p=softmax([2 * np.log(r.n_peaks) for r in note.rough])
     )
+    places = ndtr(search.atlas.scores[: len(masses), note.rough[index].axis])
+    gaps = abs(places - probe.rng.random())
+    mode = probe.rng.choice(len(masses), p=softmax(masses - gaps / NEARBY))
     centre = search.atlas.scores[mode]
     rough = yield from note.rough[index].tried(centre, probe)
     n_climbs = max(N_CLIMBS, search.n_at_first)
