@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Self, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +8,7 @@ from .._basics.typing import Floats
 
 _Singles = NDArray[np.float32]
 
+@final
 class Matrix:
     entries: _Singles
     inputs: _Singles
@@ -15,25 +17,27 @@ class Matrix:
     left: _Singles
     right: _Singles
 
+@final
 class Learner:
     matrices: tuple[Matrix, Matrix, Matrix]
     log_slopes: Floats
     spline_gradient: Floats
-    def __init__(
-        self,
+    def __new__(
+        cls,
         entries: Sequence[Floats],
         masks: Sequence[NDArray[np.bool_]],
         reaches: Floats,
         log_slopes: Floats,
         spline_metric: Floats,
         n: int,
-    ) -> None: ...
+    ) -> Self: ...
 
+@final
 class Trainer:
     residuals: Floats
     trust: _Singles
     pulls: _Singles
-    def __init__(self, learners: Sequence[Learner]) -> None: ...
+    def __new__(cls, learners: Sequence[Learner]) -> Self: ...
     def look(self, rows: _Singles, values: Floats, anchors: Floats) -> float: ...
     def pull_back(self, weights: _Singles) -> None: ...
     def move(self, length: float, spline_gain: float) -> None: ...
