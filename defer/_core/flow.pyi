@@ -1,5 +1,6 @@
 from .._basics.typing import Floats
 
+__pyx_capi__: dict[str, object]
 KNOTS: Floats
 INTEGRATION: Floats
 FARTHEST: float

@@ -9,7 +9,7 @@ import numpy as np
 
 from .flow cimport MAX_DIM, N_KNOTS, pull_back_maps, set_maps, set_units
 
-from .flow import INTEGRATION
+from . import flow
 
 cdef float MOMENTUM = 0.8
 # The anchor holds as if the spread were this much more, so that it never lets go.
@@ -24,7 +24,7 @@ cdef double WALL = 1e7, RARE_LATENT = 2.5
 # A steeper spline would cut a tail off at the last point seen, and hide what lies beyond.
 cdef double LEAST_LOG_SLOPE = -4, MOST_LOG_SLOPE = 2
 
-cdef object dot = np.dot
+cdef object dot = np.dot, INTEGRATION = flow.INTEGRATION
 
 
 cdef object singles(shape):
