@@ -52,6 +52,15 @@ def test_a_wall_costs_a_few_evaluations_and_is_remembered():
     assert context.recall(seams.Seams).is_wall.tolist() == [True, True]
 
 
+def test_a_face_whose_images_miss_the_mass_may_still_be_a_seam():
+    def log_density(u):
+        offsets = (u[:, 0] - 0.03 + 0.5) % 1 - 0.5
+        return 3000 * np.sin(2 * np.pi * offsets + 0.19).clip(max=0) - 0.5 * (offsets / 0.03) ** 2
+
+    context, _ = looked_beyond(log_density)
+    assert context.recall(fit.Strays) is None and seams.may_wrap(context)[0]
+
+
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
 def test_the_evidence_of_a_ridge_that_winds_round_two_angles():
     n_flagged = 0

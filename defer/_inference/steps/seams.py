@@ -66,14 +66,17 @@ def turn(context: Context, n_allowed: int) -> Turn:
     is_wall = note.is_wall.copy()
     pool = recent_pool(context, since="seams")  # the images of older draws may be in the ledger
     if context.recall(Seams) is None:
-        is_wall |= yield from with_unlike_faces(context, n_allowed)
+        best = context.ledger.highest(1)
+        axes = np.flatnonzero(~is_wall & ~context.is_periodic)[: n_allowed // 2]
+        is_wall[axes] = yield from has_unlike_faces(best.scores, best.values[0], axes)
     context.keep(Seams(fitted.fingerprint, is_wall.copy(), note.n_finds))
     if not pool.has_mass or is_wall.all():
         return
     rows, counts = np.unique(evenly_picked(pool.log_weights(), N_DRAWS), return_counts=True)
     warp, draws, normals = replace(fitted.parts[0].warp, bend=None), pool.scores[:, rows], []
     for axis, side in product(np.flatnonzero(~is_wall).tolist(), (-1, 1)):
-        if is_wall[axis] or (n_left := n_allowed - (context.ledger.n_rows - n_rows)) < N_SCOUTS:
+        n_left = n_allowed - (context.ledger.n_rows - n_rows) - 2  # for the two faces
+        if is_wall[axis] or n_left < N_SCOUTS:
             continue
         near, images = bare_images(fitted, draws, axis, side, bool(context.is_periodic[axis]))
         if counts[near].sum() <= LEAST_SHARE * N_DRAWS:
@@ -85,24 +88,25 @@ def turn(context: Context, n_allowed: int) -> Turn:
         if (holds := np.flatnonzero(drops < LOG_DROP)).size:
             mass = counts[near[holds]] @ np.exp(-drops[holds].clip(0)) / N_DRAWS
             normals.append(normal_over(images[:, holds], draws, warp, mass * n_near / len(drops)))
-        else:
-            is_wall[axis] = not context.is_periodic[axis]
+        elif not context.is_periodic[axis]:  # an image also misses a thin ridge that does go on
+            nearest, value = draws[:, near[:1]], pool.log_likelihoods[rows[near[0]]]
+            (is_wall[axis],) = yield from has_unlike_faces(nearest, value, np.array([axis]))
     is_find = sum(each.weights.sum() for each in normals) > LEAST_SHARE
     context.keep(Seams(fitted.fingerprint, is_wall, note.n_finds + int(is_find)))
     if is_find:
         context.keep(Strays(reduce(Mixture.joined, normals)))
 
 
-def with_unlike_faces(context: Context, n_allowed: int) -> Generator[Request, Floats, Flags]:
-    """By axis, whether log L differs between its two faces, in line with the best point."""
-    is_unlike, best = np.zeros(context.n_dim, bool), context.ledger.highest(1)
-    axes = np.flatnonzero(~context.is_unbounded & ~context.is_periodic)[: n_allowed // 2]
-    if len(axes):
-        scores = np.tile(best.scores, 2 * len(axes))
-        scores[np.tile(axes, 2), np.arange(2 * len(axes))] = np.repeat([-1, 1], len(axes)) * AT_FACE
-        lower, higher = np.sort((yield Request(scores)).reshape(2, -1), axis=0)
-        is_unlike[axes] = higher - lower > LOG_DROP + FACE_TOLERANCE * (best.values - higher)
-    return is_unlike
+def has_unlike_faces(
+    point: Floats, value: float, axes: NDArray[np.intp]
+) -> Generator[Request, Floats, Flags]:
+    """For each axis, whether log L differs between its two faces, in line with the point."""
+    if not len(axes):
+        return np.zeros(0, bool)
+    scores = np.tile(point, 2 * len(axes))
+    scores[np.tile(axes, 2), np.arange(2 * len(axes))] = np.repeat([-1, 1], len(axes)) * AT_FACE
+    lower, higher = np.sort((yield Request(scores)).reshape(2, -1), axis=0)
+    return np.asarray(higher - lower > LOG_DROP + FACE_TOLERANCE * (value - higher))
 
 
 def bare_images(
