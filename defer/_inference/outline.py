@@ -192,7 +192,8 @@ def climb_share(context: Context, plan: int) -> float:
         return LONG_CLIMB_SHARE
     share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
     # Draws that surprised the fit must not wait because the partition's peaks took it all.
-    return share if context.recall(Fitted) is None else share + 1.5 * CLIMB_SHARE
+    may_be_surprised = context.recall(Fitted) is not None and not bend.has_left_peaks(context)
+    return share + 1.5 * CLIMB_SHARE * may_be_surprised
 
 
 def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:

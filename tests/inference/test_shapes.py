@@ -8,6 +8,7 @@ from scipy import special
 import defer
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.flow_growing import split
+from defer._inference.proposals.journey import Way
 from defer._inference.proposals.space import Points
 from defer._inference.steps import bend, fit
 from defer._inference.weights import effective_size
@@ -112,7 +113,7 @@ def test_flows_give_way_to_annealing_only_after_many_poor_rounds():
     cases = (poor, 0, True), (poor, 0.2, False), (poor[:8], 0, False), (poor + [0.1] * 4, 0, False)
     for efficiencies, rise, is_failing in cases:
         record = rise * np.arange(len(efficiencies)), np.array(efficiencies)
-        context.keep(bend.Bending(context.recall(Fitted), 0, False, *record))
+        context.keep(bend.Bending(Way(context.recall(Fitted), *record), 0))
         assert bend.is_failing(context) == is_failing
 
 

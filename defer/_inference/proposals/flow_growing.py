@@ -25,10 +25,12 @@ MAX_FLOWS, LEAST_SHARE = 8, 0.005
 FLANK_WIDENING = 9
 # The first few axes of a flow drive the rest, and have a spoke each. The rest share some.
 N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
+# In more dimensions, a draw that is far out along every axis has no mass, and upsets the training.
+MAX_ROUND_DIM = 32
 # In fewer dimensions, the units can learn all that a rescaling would give.
 LEAST_RESCALED_DIM = 12
 # A flow that is on its way to the mass must be free to move beyond its points.
-LOOSE_ANCHORING, ANCHORING = 0.2, 0.4
+LOOSE_ANCHORING, ANCHORING = 0.1, 0.4
 # A flow is replaced by its further training unless that scores this much worse.
 TOLERATED_LOSS = 0.05
 # Enough to tell the starts apart. Only the winner is trained further.
@@ -123,12 +125,13 @@ def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Pro
     shares = attention(np.array([part.weights.sum() for part in fit.parts]))
     pairs = [(part.flattened(1), share) for part, share in zip(fit.parts, shares, strict=True)]
     terms = [(part, 0.4 * share, 0.0) for part, share in pairs]
+    has_round_tails = not is_travelling and n_dim <= MAX_ROUND_DIM
     for part, share in pairs:
-        if not is_travelling:
+        if has_round_tails:
             terms.append((part.widened(1 + 2 / math.sqrt(n_dim)), 0.3 * share, 0.2))
         if part.warp.bend is not None:
             terms.append((spokes(part.warp, rng), (0.1 if is_travelling else 0.3) * share, 0.0))
-    if not is_travelling:
+    if has_round_tails:
         terms += [(each.flattened(1), 0.1 / len(fit.safeguards), 0.3) for each in fit.safeguards]
     return replace(proposal_of(fit.prior_weight + 1e-3, *terms), group=fit.group)
 
@@ -175,12 +178,12 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
         except np.linalg.LinAlgError:
             return Entry(-math.inf, own)
 
-    entries = []
-    if isinstance(flow, Flow) and flow.blocks[-1].is_stiff == plan.is_stiff:
+    entries, is_new = [], not isinstance(flow, Flow) or flow.blocks[-1].is_stiff != plan.is_stiff
+    if not is_new:
         entries.append(entry(warp, plan.n_steps, plan.deepens))
         if not plan.is_stiff:  # a stiff one is meant to leave the points behind
             entries.append(Entry(portion.score(warp) - TOLERATED_LOSS, warp))
-    if plan.races or not entries:
+    if plan.races or is_new:
         fresh = replace(warp, bend=None)
         if not plan.is_stiff:
             fresh = opened(fresh, portion.points, portion.masses)
@@ -189,6 +192,7 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
             starts.insert(0, rescaling(starts[0], rng))
         starts = starts[:1] if plan.is_stiff else starts
         n_heat = HEAT_STEPS if plan.n_steps > 1.5 * HEAT_STEPS and starts[1:] else plan.n_steps
+        n_heat = max(n_heat, HEAT_STEPS * (plan.is_stiff and not is_new))  # to catch up
         heat = [entry(replace(fresh, bend=start), n_heat, deepens=True) for start in starts]
         entries.append(winner := max(heat, key=attrgetter("score")))
         if n_heat < plan.n_steps and winner.score > -math.inf:

@@ -21,7 +21,9 @@ from ..._core.flow import KNOTS
 from ..._core.training import Learner, Matrix, Trainer
 from .flow import Block, Flow
 
-BATCH_SIZE = 256
+# Many points can bear a larger batch, whose gradient is less noisy. Steps are counted as the least.
+LEAST_BATCH, MOST_BATCH, POINTS_PER_ROW = 256, 1024, 40
+LEAST_STEPS = 50  # to which a larger batch may cut a training
 # The first steps' length in the Fisher metric. It falls to zero over a training.
 STEP_LENGTH = 0.08
 # Splines learn more slowly, above all while the fit is poor. Else they do the scales' work, by a
@@ -136,13 +138,15 @@ def trained(
     points = np.ascontiguousarray(flow.whitened(lesson.coordinates).T, np.float32)
     values, chances = lesson.values - lesson.values.max(), lesson.weights + lesson.masses
     anchors = anchoring * lesson.masses / np.maximum(chances, 1e-300)
-    edges, n_rows = np.cumsum(chances), n_steps * BATCH_SIZE
+    edges, n_rows = np.cumsum(chances), n_steps * LEAST_BATCH
+    size = min(len(values) // POINTS_PER_ROW, n_rows // LEAST_STEPS, MOST_BATCH)
+    n_steps = n_rows // (size := max(size - size % 64, LEAST_BATCH))
     counts = np.diff((edges * (n_rows / edges[-1]) + rng.random()).astype(np.intp), prepend=0)
     rows = rng.permutation(np.arange(len(values)).repeat(counts))
     metrics = [metrics_of(block) for block in flow.blocks]
-    learners = [learner_of(*pair, BATCH_SIZE) for pair in zip(flow.blocks, metrics, strict=True)]
+    learners = [learner_of(*pair, size) for pair in zip(flow.blocks, metrics, strict=True)]
     trainer = Trainer(learners)
-    for step, batch in enumerate(np.resize(rows, (n_steps, BATCH_SIZE))):
+    for step, batch in enumerate(np.resize(rows, (n_steps, size))):
         spread = trainer.look(points.take(batch, axis=0), values[batch], anchors[batch])
         if step < 3 or step % REFRESH_PERIOD == 0:
             trainer.pull_back(trainer.trust)
