@@ -51,5 +51,8 @@ class Goal:
             shares += [min(self.tol / standing.error, 2) ** 2, standing.n_draws / LEAST_DRAWS]
         return min(shares, default=0.0)
 
+    def is_in_reach(self, standing: Standing | None) -> bool:
+        return standing is not None and standing.is_sound and self.progress(standing) > 0.25
+
     def is_met(self, standing: Standing | None) -> bool:
         return standing is not None and standing.is_sound and self.progress(standing) >= 1

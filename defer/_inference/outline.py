@@ -34,7 +34,7 @@ CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
 # second share at once, since a mode that turns up later costs another fit.
 FIRST_SEARCH_SHARE, SEARCH_SHARE = 0.1, 0.2
 # Along a rough axis only redrawing finds much, and nothing shows that a peak has been missed.
-ROUGH_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
+LONG_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
 MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 # The mixture's accuracy levels off, while its own time would not.
 FIT_SHARES, LEAST_FIT_PER_DIM, MAX_FIT_EVALS = (0.3, 0.1), 600, 60_000
@@ -64,7 +64,9 @@ class Budget(NamedTuple):
 def offers(context: Context, goal: Goal) -> Offers:
     """Steps with the evaluations that each may have, most urgent first. None ends the run."""
     ledger, standing = context.ledger, context.recall(Standing)
-    plan = goal.plan(ledger.n_evals, context.n_dim)
+    # Draws that are about to meet the goal do not call for a larger plan, and all its shares.
+    n_final = measure.n_drawn(context) * goal.is_in_reach(standing)
+    plan = goal.plan(ledger.n_evals - n_final, context.n_dim)
     budget = Budget(goal, plan, goal.max_evals - ledger.n_evals, ledger.spent_by)
     has_fit = context.recall(Fitted) is not None
 
@@ -111,7 +113,11 @@ def finding(context: Context, budget: Budget) -> Offers:
 
 
 def owed_search(context: Context, budget: Budget, share: float) -> Offers:
-    share = ROUGH_SEARCH_SHARE if axes.has_rough_axis(context) else share
+    # A run that may end early leaves no evaluations over for a later search.
+    if axes.has_rough_axis(context) or (
+        budget.goal.can_end_early and basins.has_heavy_late_find(context)
+    ):
+        share = LONG_SEARCH_SHARE
     n = min(budget.owed(share, "basins", "axes"), budget.n_left - FIRST_RESERVE_SHARE * budget.plan)
     if n > 0.05 * budget.plan or context.recall(Fitted) is None:
         yield from searching(context, budget, n)
@@ -144,7 +150,7 @@ def fitting(context: Context, budget: Budget) -> Offers:
         yield fit, n  # the budget has grown, or `tol` asks for more digits
     if mirror.has_work(context):
         yield mirror, n_left / 3
-    if anneal.is_crowded(context) and anneal.has_work(context, n_left):
+    if anneal.can_afford(n_left) and anneal.is_crowded(context):
         yield anneal, n_to_anneal(budget)
     if seams.has_work(context) and n_left > RESERVE_SHARE * plan:
         yield seams, 0.02 * plan
@@ -192,7 +198,7 @@ def climb_share(context: Context, plan: int) -> float:
         return LONG_CLIMB_SHARE
     share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
     # Draws that surprised the fit must not wait because the partition's peaks took it all.
-    may_be_surprised = context.recall(Fitted) is not None and not bend.has_left_peaks(context)
+    may_be_surprised = context.recall(Fitted) is not None and not bend.is_far_from_peaks(context)
     return share + 1.5 * CLIMB_SHARE * may_be_surprised
 
 

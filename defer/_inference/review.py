@@ -98,5 +98,5 @@ def may_have_more_modes(context: Context, note: Reviewed, fitted: Fitted) -> boo
     is_short = context.ledger.n_evals < BUDGET_A_MODE * n_effective * least_budget(context.n_dim)
     is_vouched_for = basins.smallest_basin(context.notes) * n_effective < LEAST_BASIN_RATIO
     is_late = is_counted & np.isfinite(note.found_at) & (note.found_at > LATE * modes.n_spent)
-    is_finding = is_late.sum() >= MANY_MODES and basins.is_still_finding(context.notes)
+    is_finding = is_late.sum() >= MANY_MODES and basins.is_still_finding(context)
     return bool((is_short and not is_vouched_for) or is_finding)

@@ -18,6 +18,12 @@ def log_sum(log_values: Floats) -> float:
     return top + math.log(np.exp(np.maximum(terms, -100, out=terms), out=terms).sum())
 
 
+def log_sums(log_values: Floats) -> Floats:
+    """By column. Each must have a finite entry."""
+    tops = log_values.max(axis=0)
+    return np.asarray(tops + np.log(np.exp(np.maximum(log_values - tops, -100)).sum(axis=0)))
+
+
 def normalised(log_weights: Floats) -> Floats:
     """Weights that sum to 1. At least one must be positive."""
     weights = np.exp(log_weights - log_weights.max())

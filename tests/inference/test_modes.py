@@ -119,6 +119,17 @@ def test_a_series_that_missed_a_mode_sharpens_the_other_without_bias():
     assert errors.std() == pytest.approx(np.mean([each.scatter for each in estimates]), rel=0.2)
 
 
+def test_one_heavy_draw_of_an_old_series_fades_where_no_series_has_done_well():
+    rng = np.random.default_rng(0)
+    regions = Regions(np.ones(2), np.array([[-3.0], [3.0]]), np.ones((2, 1, 1)), np.zeros(1))
+    old, new = series_of(0, [-3], 160, rng), series_of(1, [-3], 16_000, rng)
+    for batch, n in (old, 4), (new, 4000):  # in the second region, with weights of any size
+        batch.scores[0, :n], batch.values[:n] = 3, -20 - 1e4 * rng.random(n)
+    old.values[0] = old.log_proposals[0] + np.log(160)  # as much as all the mass
+    with np.errstate(all="ignore"):
+        assert Estimate(Ledger(1, [old, new]), regions, None).weights[0] < 0.01
+
+
 @pytest.mark.parametrize("as_transform", [False, True])
 @pytest.mark.parametrize("kind", ["posterior", "approximation"])
 def test_an_earlier_result_leads_to_its_modes_with_no_bias(kind, as_transform):

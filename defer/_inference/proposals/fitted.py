@@ -2,13 +2,14 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from .copies import N_NEAREST, anchors_of
 from .mixture import Mixture
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
@@ -50,6 +51,20 @@ class Fitted(Stored):
         return any(part.warp.bend is not None for part in self.parts)
 
     @cached_property
+    def anchors(self) -> Mixture | None:
+        """Only where a flow would otherwise meet many copies of every draw."""
+        is_dear = self.is_bent and self.group is not None and len(self.group) > N_NEAREST
+        return anchors_of(self.parts) if is_dear else None
+
+    @property
+    def usable_safeguards(self) -> tuple[Mixture, ...]:
+        """They lie in any of the copies, so anchors would cut off most of their draws."""
+        return self.safeguards if self.anchors is None else ()
+
+    def averaged(self, proposal: Proposal) -> Proposal:
+        return replace(proposal, group=self.group, anchors=self.anchors)
+
+    @cached_property
     def fingerprint(self) -> int:
         """It changes with the density."""
         arrays = [each for part in self.parts for each in (part.weights, part.means, part.scales)]
@@ -76,13 +91,10 @@ class Fitted(Stored):
             if part.n_dim <= MAX_SPOKE_DIM and part.warp.bend is None:
                 spokes = part.core(CORE_SHARE).hubs(MAX_HUBS).spokes(SPOKE_STRETCH)
                 terms.append((spokes.flattened(1), 0.06 * share, 0.5))
-        terms += [(each.flattened(1), 0.08, 0.3) for each in self.safeguards]
-        safe = proposal_of(0.04, *terms)
-        return least_variance(
-            Proposal(safe.mixtures, safe.shares, self.group), 0.25 + 0.6 * caution, pool
-        )
+        terms += [(each.flattened(1), 0.08, 0.3) for each in self.usable_safeguards]
+        return least_variance(self.averaged(proposal_of(0.04, *terms)), 0.25 + 0.6 * caution, pool)
 
     def _blend(self, tails: float) -> Proposal:
         terms = [(part.flattened(1), float(part.weights.sum()), tails) for part in self.parts]
-        plain = proposal_of(max(self.prior_weight, 1e-12 if tails else 1e-300), *terms)
-        return Proposal(plain.mixtures, plain.shares, self.group)
+        background = max(self.prior_weight, 1e-12 if tails else 1e-300)
+        return self.averaged(proposal_of(background, *terms))

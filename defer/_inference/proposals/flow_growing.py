@@ -132,8 +132,9 @@ def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Pro
         if part.warp.bend is not None:
             terms.append((spokes(part.warp, rng), (0.1 if is_travelling else 0.3) * share, 0.0))
     if has_round_tails:
-        terms += [(each.flattened(1), 0.1 / len(fit.safeguards), 0.3) for each in fit.safeguards]
-    return replace(proposal_of(fit.prior_weight + 1e-3, *terms), group=fit.group)
+        safeguards = fit.usable_safeguards
+        terms += [(each.flattened(1), 0.1 / len(safeguards), 0.3) for each in safeguards]
+    return fit.averaged(proposal_of(fit.prior_weight + 1e-3, *terms))
 
 
 def spokes(warp: Warp, rng: np.random.Generator) -> Mixture:

@@ -10,7 +10,7 @@ from ..ledger import Batch, Ledger, Rows
 from ..weights import effective_size, log_sum
 from .fitted import Fitted
 from .flow_lessons import is_held_out, log_affinity
-from .space import Points
+from .space import LOST_SCORE, Points
 
 MOST_HELD_OUT = 3000
 
@@ -58,6 +58,6 @@ def recent_rows(ledger: Ledger, n: int) -> Rows:
             is_fair = batch.log_weights >= least
             fair.append(is_fair | (is_fair.mean() > 0.1))
     # A flow may throw a draw so far that its density is lost to rounding.
-    is_sane = (np.abs(scores) < 1e4).all(axis=0) & (np.abs(log_proposals) < 1e8)
+    is_sane = (np.abs(scores) < LOST_SCORE).all(axis=0) & (np.abs(log_proposals) < 1e8)
     kept = np.flatnonzero(np.concatenate(fair[::-1]) & is_sane)[-n:]
     return Rows(scores[:, kept], values[kept] - ledger.peak, log_proposals[kept])

@@ -10,12 +10,13 @@ from scipy.special import logsumexp
 from ..._basics.typing import Floats
 from ..ledger import Rows
 from ..weights import clipped, log_sum, normalised
+from .copies import nearest_copies
 from .fitted import Fitted
 from .flow import Flow
 from .flow_training import Lesson
 from .mixture import Mixture, triangular
 from .space import Points, Warp
-from .symmetry import images
+from .symmetry import own_images
 
 # Weights are capped so that they are spread over this share of the draws at least.
 SPREAD_SHARE = 0.3
@@ -77,7 +78,8 @@ class Sharing:
         self.rows, self.n_dim = rows, len(rows.scores)
         self.group = np.arange(self.n_dim)[None] if fit.group is None else fit.group
         has_background, n_parts = fit.prior_weight > LEAST_BACKGROUND, len(fit.parts)
-        self.terms = np.zeros((n_parts, len(self.group), len(rows.values)), np.float32)
+        self.copies = nearest_copies(rows.scores, self.group, fit.anchors)
+        self.terms = np.zeros((n_parts, *self.copies.shape), np.float32)
         if has_background or self.terms.size > len(rows.values):
             self._weigh(fit.parts, Points(rows.scores))
         self.log_shares = np.array([logsumexp(terms, axis=0) for terms in self.terms], float)
@@ -89,9 +91,8 @@ class Sharing:
     def _weigh(self, parts: tuple[Mixture, ...], points: Points) -> None:
         """Flows are dear, so a draw meets only the few whose starting normals lie nearest."""
         starts = [start_of(part) for part in parts]
-        for copy, symmetry in enumerate(self.group):
-            mirrored = Points(images(points.scores, symmetry[None]))
-            mirrored.flat = images(points.flat, symmetry[None])
+        for copy, members in enumerate(self.copies):
+            mirrored = points.copied(self.group[members])
             for terms, start in zip(self.terms, starts, strict=True):
                 terms[copy] = log_term(start, mirrored)
         every = self.terms.reshape(-1, len(points))
@@ -104,8 +105,7 @@ class Sharing:
                 terms[copies, rows] = log_term(part, Points(self._copied(rows, copies)))
 
     def _copied(self, rows: NDArray[np.intp], copies: NDArray[np.intp]) -> Floats:
-        is_negated, axes = np.divmod(self.group[copies].T, self.n_dim)
-        return np.asarray(self.rows.scores[axes, rows] * (1 - 2 * is_negated))
+        return own_images(self.rows.scores[:, rows], self.group[self.copies[copies, rows]])
 
     def masses(self) -> Floats:
         """The shares of the posterior: each part's, and last the background's."""

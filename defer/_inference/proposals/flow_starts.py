@@ -11,7 +11,7 @@ from .space import Points, Warp
 
 # Mass leans on a face of the cube if that is within so many standard deviations of its mean.
 LEANING = 2.5
-N_DRIVERS = 8
+N_DRIVERS = 8  # the most directions that may set the scales of all the others
 
 
 def opened(warp: Warp, points: Points, masses: Floats) -> Warp:

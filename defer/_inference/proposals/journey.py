@@ -17,10 +17,11 @@ from .flow_growing import LEAST_SHARE
 from .mixture import Mixture
 from .space import PRIOR_SCALE, Points, Warp
 
-# A way goes on while its level rises by the first. After the second, a pause is no arrival.
-LEAST_RISE, LONG_WAY = 0.3, 5
+# A way goes on while its level rises by the first, and by the second a round.
+LEAST_RISE, LEAST_RATE = 0.3, 0.1
+LONG_WAY = 5  # a rise after which a pause is no arrival
 # A way is expected to go on rising as it has over the first so many rounds, for the second.
-HINDSIGHT, FORESIGHT = 5, 25
+HINDSIGHT, FORESIGHT = 5, 10
 # Each step in beta spreads the log weights by so much, but there are only so many.
 STEP_LENGTH, MOST_STEPS = 2.0, 100
 # A point is beyond a fit if it is this many standard deviations out along any of its axes.
@@ -45,7 +46,8 @@ class Way(Stored):
         n = max(1 + (is_far or rise > 1) + (rise > LONG_WAY), len(levels) // 8)
         # One lucky draw can lift a round's level far above the next few.
         return len(levels) > 2 * n and not (
-            np.median(levels[-n:]) > np.median(levels[-2 * n : -n]) + LEAST_RISE
+            np.median(levels[-n:])
+            > np.median(levels[-2 * n : -n]) + max(LEAST_RISE, n * LEAST_RATE)
         )
 
     @property

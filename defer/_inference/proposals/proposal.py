@@ -8,11 +8,12 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
-from ..weights import normalised
+from ..weights import log_sums, normalised
+from .copies import is_among_nearest, nearest_copies
 from .mixture import Mixture, pick
 from .pool import Pool
-from .space import Points
-from .symmetry import Symmetries, images, random_images
+from .space import LOST_SCORE, Points
+from .symmetry import Symmetries, random_images
 
 MAX_TRIAL_POINTS = 10_000
 
@@ -22,15 +23,17 @@ class Proposal(Stored):
     mixtures: tuple[Mixture, ...]
     shares: Floats  # of the prior, then of each mixture's normals and its tails
     group: Symmetries | None = None  # that every part is averaged over
+    anchors: Mixture | None = None  # if given, all parts but the prior are cut off: see `copies`
 
     def log_parts(self, points: Points) -> Floats:
         """The log density of each part, relative to the prior."""
         if self.group is None:
-            log_parts = self._log_plain_parts(points)
-        else:
-            copies = (Points(images(points.scores, row[None])) for row in self.group)
-            log_parts = reduce(np.logaddexp, map(self._log_plain_parts, copies))
-            log_parts -= math.log(len(self.group))
+            return self._log_plain_parts(points)
+        rows = nearest_copies(points.scores, self.group, self.anchors)
+        copies = (points.copied(self.group[each]) for each in rows)
+        log_parts: Floats = reduce(np.logaddexp, map(self._log_plain_parts, copies))
+        log_parts -= math.log(len(self.group))
+        log_parts[0] = 0
         return log_parts
 
     def _log_plain_parts(self, points: Points) -> Floats:
@@ -43,9 +46,7 @@ class Proposal(Stored):
         return self.blended(self.log_parts(points))
 
     def blended(self, log_parts: Floats) -> Floats:
-        parts = log_parts + np.log(self.shares)[:, None]
-        top = parts.max(axis=0)
-        log_density = top + np.log(np.exp(parts - top).sum(axis=0))
+        log_density = log_sums(log_parts + np.log(self.shares)[:, None])
         # Far beyond the prior's reach a bend may overflow. No such draw is evaluated.
         return np.where(log_density < np.inf, log_density, 1e9)
 
@@ -61,7 +62,13 @@ class Proposal(Stored):
                 mixture = self.mixtures[(part - 1) // 2]
                 drawn = mixture.draw(choices[rows], uniforms[rows, 1:], from_tails=part % 2 == 0)
             scores[:, rows] = drawn.scores
-        return Points(scores if self.group is None else random_images(scores, self.group, rng))
+        if self.group is None:
+            return Points(scores)
+        if self.anchors is not None:
+            scores[:, (parts > 0) & ~is_among_nearest(scores, self.group, self.anchors)] = (
+                LOST_SCORE
+            )
+        return Points(random_images(scores, self.group, rng))
 
 
 def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float]) -> Proposal:

@@ -21,6 +21,7 @@ from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from .symmetry import Symmetries, own_images
 
 OPEN_SLOPE = 1 / math.sqrt(2 * math.pi)
 # A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
@@ -138,6 +139,12 @@ class Points:
         taken = Points(self.scores.take(columns, axis=1))
         taken.flat = self.flat.take(columns, axis=1)
         return taken
+
+    def copied(self, symmetries: Symmetries) -> "Points":
+        """Each under a symmetry of its own."""
+        copied = Points(own_images(self.scores, symmetries))
+        copied.flat = own_images(self.flat, symmetries)
+        return copied
 
     def joined(self, other: "Points") -> "Points":
         joined = Points(np.concatenate([self.scores, other.scores], axis=1))

@@ -12,7 +12,7 @@ from ..._basics.typing import Floats
 
 Symmetries = NDArray[np.int64]
 
-# Each copy costs a density of the proposal at every draw. Five components have this many.
+# Each copy costs a density at every draw. Five components have this many.
 MAX_COPIES = 120
 
 
@@ -21,10 +21,15 @@ def images(scores: Floats, symmetries: Symmetries) -> Floats:
     return np.concatenate([scores, -scores])[symmetries.T].reshape(len(scores), -1)
 
 
+def own_images(scores: Floats, symmetries: Symmetries) -> Floats:
+    """Each point under a symmetry of its own."""
+    return np.take_along_axis(np.concatenate([scores, -scores]), symmetries.T, axis=0)
+
+
 def random_images(scores: Floats, group: Symmetries, rng: np.random.Generator) -> Floats:
     """Each point under one symmetry, with all used about equally often."""
     choices = (rng.permutation(scores.shape[1]) + rng.integers(len(group))) % len(group)
-    return np.take_along_axis(np.concatenate([scores, -scores]), group[choices].T, axis=0)
+    return own_images(scores, group[choices])
 
 
 def usual_symmetries(n_dim: int) -> Symmetries:

@@ -23,6 +23,9 @@ from .regions import regions_at
 FEW_SEQUENCES_FACTOR = 1.09
 # A shortfall within this many standard errors may be chance.
 SHORTFALL_ERRORS = 2
+# However uneven the weights, a few draws may have this effective size by chance.
+CHANCE_SIZE = 2
+LEAST_SAY = 0.003  # of a draw
 TINY = 1e-300
 
 
@@ -121,7 +124,9 @@ def says_of(masses: Floats, sizes: Floats, counts: Floats) -> Floats:
         chance = SHORTFALL_ERRORS**2 * (1 / size + 1 / np.maximum(later_size, TINY))
         worth = 1 / (1 / size + np.maximum(shortfall**2 - chance, 0))
         # Uneven weights overstate their own effective size, so their efficiency counts twice.
-        says[series] = worth * size / np.maximum(counts[series], 1)
+        says[series] = worth * np.maximum(size - CHANCE_SIZE, 0) / np.maximum(counts[series], 1)
+        # Where no series has done well, they count by their draws, and one heavy draw fades.
+        says[series] += LEAST_SAY * (counts[series] + 1e-6) / (1 + later_size) ** 2
         later_size += worth
         later_sum += worth * masses[series]
     return np.asarray(says / says.sum(axis=0))

@@ -13,6 +13,7 @@ from ..proposals.fitted import Fitted
 from ..proposals.mixture import Mixture, triangular
 from ..proposals.space import Points, turned
 from ..proposals.symmetry import images
+from ..weights import log_sums
 
 # Every draw is compared with every region. Beyond this many, whole islands stand in for them.
 MAX_REGIONS = 256
@@ -23,6 +24,7 @@ TOUCHING_OVERLAP, LEAST_DIP = 0.01, 2.5
 # A group of regions that shares this much of its own mass with others is a flank, not a mode.
 FLANK_OVERLAP = 0.05
 LEAST_MODE_SHARE = 1e-4
+MAX_NEIGHBOURS = 24  # of a region, to which saddles are sought
 MAX_LINKING_DRAWS = 10_000
 
 known_regions: WeakKeyDictionary[Regions, WeakKeyDictionary[Batch, NDArray[np.int16]]]
@@ -92,9 +94,7 @@ def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray
     firsts, seconds = np.nonzero(np.triu(touches, 1))
     starts, ends = regions.means[firsts], regions.means[seconds]
     path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
-    places = np.vstack([regions.means, *path]).T
-    tops = (terms := turned_terms(regions, places)).max(axis=0)
-    heights = tops + np.log(np.exp(np.maximum(terms - tops, -100)).sum(axis=0))
+    heights = log_sums(turned_terms(regions, np.vstack([regions.means, *path]).T))
     peaks, saddles = (
         heights[: len(touches)],
         heights[len(touches) :].reshape(len(path), -1).min(axis=0),
@@ -114,9 +114,10 @@ def modes_of(regions: Regions, draws: Floats) -> NDArray[np.intp]:
     shares /= shares.sum(axis=0)
     overlaps = shares @ shares.T / draws.shape[1]
     masses = overlaps.sum(axis=1)
-    labels = joined_over_saddles(
-        regions, overlaps > TOUCHING_OVERLAP * np.minimum.outer(masses, masses)
-    )
+    shared_shares = overlaps / np.maximum(np.minimum.outer(masses, masses), 1e-300)
+    least = np.sort(shared_shares)[:, -MAX_NEIGHBOURS:][:, :1]
+    touches = (shared_shares > TOUCHING_OVERLAP) & (shared_shares >= least)
+    labels = joined_over_saddles(regions, touches | touches.T)
     for label in np.argsort(np.bincount(labels, masses), kind="stable")[:-1]:
         if not (is_inside := labels == label).any():
             continue

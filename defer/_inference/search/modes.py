@@ -45,6 +45,11 @@ class Modes(Stored):
             sites, np.empty(0, np.int64), sites, Climbers.at(chart, sites.centres, sites.values)
         )
 
+    @property
+    def is_late(self) -> NDArray[np.bool_]:
+        """By site, whether the later half of the search found it."""
+        return 2 * self.found_at > self.n_spent
+
     def with_new(self, site: Sites) -> Self:
         masses = log_masses(self.sites)
         least = masses.max(initial=-np.inf) + (LOG_MASS_OF_MINOR if len(masses) < MAX_MAJOR else 0)

@@ -73,6 +73,10 @@ class Annealing(Stored):
         """The better one comes first, once they have been tried."""
         return self.paths[self.number % 2 if self.number < MAIN_PASS else 0]
 
+    @property
+    def has_ended(self) -> bool:
+        return self.number > MAIN_PASS
+
     def with_path(self, **changes: Any) -> "Annealing":
         paths = (replace(each, **changes) if each is self.path else each for each in self.paths)
         return replace(self, paths=tuple(paths))
@@ -89,19 +93,23 @@ def is_under_way(context: Context) -> bool:
 def has_measured(context: Context) -> bool:
     """From the run's fit as it is, or from the prior, which needs no fit."""
     note, fitted = context.recall(Annealing), context.recall(Fitted)
-    if note is None or fitted is None or note.number <= MAIN_PASS:
+    if note is None or fitted is None or not note.has_ended:
         return False
     return note.fingerprint == fitted.fingerprint or note.path.start is None
 
 
 def has_measured_from_prior(context: Context) -> bool:
     note = context.recall(Annealing)
-    return note is not None and note.number > MAIN_PASS and note.path.start is None
+    return note is not None and note.has_ended and note.path.start is None
+
+
+def can_afford(n_left: int) -> bool:
+    return n_left >= LEAST_EVALS
 
 
 def has_work(context: Context, n_left: int) -> bool:
     fitted = context.recall(Fitted)
-    if fitted is None or n_left < LEAST_EVALS:
+    if fitted is None or not can_afford(n_left):
         return False
     is_poor = measure.n_drawn(context) > 0 and fitted.efficiency < POOR_EFFICIENCY
     return is_poor or has_measured(context) or is_crowded(context)

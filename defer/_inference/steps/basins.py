@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
@@ -20,6 +19,8 @@ from ..search.probe import Asking
 from ..search.profiles import excesses
 from ..search.screening import FRACTIONS, N_TARGETS, nearest
 from ..search.search import LOG_MASS_THAT_MATTERS, Search
+from ..weights import normalised
+from . import mirror
 from .protocol import Context, Turn
 
 STAGE = "explore"
@@ -62,21 +63,29 @@ def is_fruitful(context: Context) -> bool:
     modes = context.recall(Modes)
     if modes is None or not len(modes.sites):
         return False
-    masses, is_late = log_masses(modes.sites), 2 * modes.found_at > modes.n_spent
-    return bool((masses[is_late] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any())
+    masses = log_masses(modes.sites)
+    return bool((masses[modes.is_late] > masses.max() + LOG_MASS_THAT_MATTERS / 2).any())
 
 
-def is_still_finding(notes: dict[str, Stored]) -> bool:
+def has_heavy_late_find(context: Context) -> bool:
+    return bool((_late_shares(context) > LATE_SHARE).any())
+
+
+def is_still_finding(context: Context) -> bool:
     """Whether modes that matter kept turning up to the end, so that more are likely to exist."""
-    modes = notes.get(Modes.__name__)
-    if not isinstance(modes, Modes) or not len(modes.sites):
-        return False
-    masses, is_late = log_masses(modes.sites), 2 * modes.found_at > modes.n_spent
-    early = modes.sites.take(~is_late)
-    rows = [row for row in np.flatnonzero(is_late) if not _is_copy(modes.sites, row, early)]
-    late = np.exp(masses[rows] - logsumexp(masses))
+    late = _late_shares(context)
     # The heaviest may be one lucky find, after which nothing else matters.
     return len(late) >= N_LATE_FINDS and float(np.sort(late)[: 1 - N_LATE_FINDS].sum()) > LATE_SHARE
+
+
+def _late_shares(context: Context) -> Floats:
+    """Of the mass, by mode that the later half of the search has found."""
+    if (modes := context.recall(Modes)) is None or not len(modes.sites):
+        return np.empty(0)
+    early, rows = modes.sites.take(~modes.is_late), list(np.flatnonzero(modes.is_late))
+    if not mirror.has_found_none(context):
+        rows = [row for row in rows if not _is_copy(modes.sites, row, early)]
+    return normalised(log_masses(modes.sites))[rows]
 
 
 def _is_copy(sites: Sites, row: np.intp, others: Sites) -> bool:

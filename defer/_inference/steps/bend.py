@@ -71,9 +71,16 @@ def has_begun(context: Context) -> bool:
     return context.recall(Bending) is not None
 
 
-def has_left_peaks(context: Context) -> bool:
-    """Whether the flows have travelled so far that climbs from their draws only lead away."""
-    return (note := context.recall(Bending)) is not None and note.has_left_peaks
+def is_far_from_peaks(context: Context) -> bool:
+    """Whether the mass lies so far from them that climbs from its draws only lead away."""
+    if (note := context.recall(Bending)) is not None:
+        return note.has_left_peaks
+    fitted = context.recall(Fitted)
+    return fitted is not None and is_astray(fitted)
+
+
+def is_astray(fitted: Fitted) -> bool:
+    return fitted.parts[0].n_dim > MAX_ANNEALED_DIM and fitted.efficiency < LOST / 10
 
 
 def should_take_over(context: Context, n_fitting: float) -> bool:
@@ -92,16 +99,20 @@ def is_failing(context: Context) -> bool:
 def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     """Flows lack far tails that no sequence meets: about the error of independent draws.
 
-    Briefly trained ones whose last round fell short of `log_z` are likely to lack more.
+    Those whose last round fell short of `log_z` are likely to lack more, if they were trained
+    briefly or were still gaining.
     """
     fitted, note = context.recall(Fitted), context.recall(Bending)
     if fitted is None or note is None or not fitted.is_bent:
         return 0.0
     doubt = math.sqrt(max(1 - fitted.efficiency, 0) / max(n_eff, LEAST_DRAWS))
-    if note.fingerprint != fitted.fingerprint or not 0 < len(note.way.levels) <= PATIENCE:
+    if note.fingerprint != fitted.fingerprint or not len(levels := note.way.levels):
         return doubt
-    shortfall = min(log_z - float(note.way.levels[-1]), 1)
-    return max(DOUBT_PER_SHORTFALL * shortfall * (shortfall > 2 * LEAST_RISE), doubt)
+    shortfall = min(log_z - float(levels[-1]), 1)
+    rate = DOUBT_PER_SHORTFALL * (shortfall > 2 * LEAST_RISE)
+    if len(levels) > PATIENCE:
+        rate = min(float(levels[-PATIENCE:].max() - levels[:-PATIENCE].max()), rate)
+    return max(rate * max(shortfall, 0), doubt)
 
 
 def has_work(context: Context, is_owed: bool = False) -> bool:
@@ -192,8 +203,7 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
         if note.journey is not None and note.journey.other is not None:
             note = replace(note, journey=Journey())  # the run's fit is from the leading way
         return replace(note, way=replace(note.way, model=split(fitted, peaks)))
-    is_far = context.n_dim > MAX_ANNEALED_DIM
-    if is_far and fitted.efficiency < LOST / 10:
+    if is_astray(fitted):
         # Fitting to so few effective draws can only have spoilt the modes' own normals.
         fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
     if not fitted.is_bent and (pool := recent_pool(context)).has_mass:
@@ -201,7 +211,7 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
         fitted = unwound(fitted, rows, seams.may_wrap(context), context.rng)
     # Under a twist, it was the pieces of a ridge that had made the fit so poor.
     if not fitted.is_bent and fitted.efficiency < LOST and not fitted.parts[0].warp.twists:
-        if is_far or is_mass_far_from_modes(context, fitted, modes):
+        if context.n_dim > MAX_ANNEALED_DIM or is_mass_far_from_modes(context, fitted, modes):
             journey = Journey()
         else:  # a flow grows along a ridge from its top sooner than it sharpens a blur around it
             safeguards = fitted.safeguards + fitted.parts

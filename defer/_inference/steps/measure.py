@@ -82,8 +82,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
         values = yield Request(points.scores, Kind.MEASURE, log_proposals, series.number)
         regression = regression.added(log_parts - log_proposals, values - log_proposals)
     context.keep(regression)
-    controls = context.recall(Controls) or NO_CONTROLS
-    context.keep(controls.with_series(series.number, regression.excesses(proposal.shares)))
+    if proposal.anchors is None:  # parts that are cut off have no known integral
+        controls = context.recall(Controls) or NO_CONTROLS
+        context.keep(controls.with_series(series.number, regression.excesses(proposal.shares)))
     learn_from_series(context, series, n_new)
 
 

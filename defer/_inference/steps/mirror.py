@@ -46,6 +46,11 @@ def has_work(context: Context) -> bool:
     return note is None or note.n_fits < fitting.n_fits
 
 
+def has_found_none(context: Context) -> bool:
+    fitted, note = context.recall(Fitted), context.recall(Mirrored)
+    return fitted is not None and fitted.group is None and note is not None and not len(note.unused)
+
+
 def has_unused_symmetry(context: Context) -> bool:
     """And a fit that has changed since, and may have dropped a copy."""
     fitted, note = context.recall(Fitted), context.recall(Mirrored)

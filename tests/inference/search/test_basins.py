@@ -10,9 +10,10 @@ from scipy import special, stats
 from defer._inference.proposals.modes import Sites
 from defer._inference.search.chart import Chart
 from defer._inference.search.modes import Modes, log_masses
-from defer._inference.steps import basins
+from defer._inference.steps import basins, mirror
 from playing import new_context, play, take_turns
 from search_problems import make_modal
+from turns import context_with, normals
 
 
 def searched(log_density, n_dim, n_total, n_allowed=5000, **options):
@@ -40,7 +41,7 @@ def test_basins_above_the_smallest_are_found(name):
         assert smallest < 3e-3
         assert len(set(found)) == len(found)
         assert set(found) >= set(np.flatnonzero(shares > smallest))
-        assert not basins.is_still_finding(context.notes)
+        assert not basins.is_still_finding(context)
         n_small += (shares[found] < 0.02).sum()
     assert n_small
 
@@ -62,7 +63,6 @@ def test_a_spike_and_the_broad_mode_around_it_are_both_found(n_dim, offset, widt
 
 def test_without_a_search_any_basin_may_be_missing():
     assert basins.smallest_basin({}) == 1
-    assert not basins.is_still_finding({})
 
 
 @pytest.mark.parametrize("floor", [-np.inf, -1e10, -100])
@@ -90,7 +90,7 @@ def test_with_no_mass_it_only_draws():
 
 def test_modes_without_end_are_noticed():
     context = searched(lambda u: 20 * np.cos(40 * u).sum(axis=1), 5, 10_000)
-    assert basins.is_still_finding(context.notes)
+    assert basins.is_still_finding(context)
     assert basins.smallest_basin(context.notes) > 0.01
 
 
@@ -101,7 +101,11 @@ def test_relabelled_copies_found_late_are_no_news(shift, is_news):
     sites = Sites(centres, np.zeros(6), np.tile(0.01 * np.eye(3), (6, 1, 1)))
     none = Modes.none(Chart(np.zeros(3, bool), np.zeros(3, bool)))
     modes = replace(none, sites=sites, found_at=np.array([0, 9, 9, 9, 9, 9]), n_spent=10)
-    assert basins.is_still_finding({"Modes": modes}) == is_news
+    (context := context_with(normals(centres + 0.5, 0.01))).keep(modes)
+    assert basins.is_still_finding(context) == basins.has_heavy_late_find(context) == is_news
+    # If no symmetry holds, modes that look like copies get no help from the fit.
+    context.keep(mirror.Mirrored(1, 0, np.empty((0, 3), np.int64)))
+    assert basins.is_still_finding(context) and basins.has_heavy_late_find(context)
 
 
 def test_any_allowance_is_kept():
