@@ -45,7 +45,7 @@ MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.
 FIRST_RESERVE_SHARE, RESERVE_SHARE = 0.35, 0.12
 # Beyond these, another digit is worth less than a longer search.
-ENOUGH, ENOUGH_FROM_FLOWS = Goal(0, tol=0.002, n_eff=10_000), Goal(0, tol=0.006, n_eff=10_000)
+ENOUGH, ENOUGH_FROM_FLOWS = Goal(0, tol=0.002, n_eff=10_000), Goal(0, tol=0.008, n_eff=10_000)
 LEAST_FIT_EVALS = 10 * N_SEQUENCES
 
 Offers = Iterator[tuple[Step, float]]
@@ -114,9 +114,8 @@ def finding(context: Context, budget: Budget) -> Offers:
 
 def owed_search(context: Context, budget: Budget, share: float) -> Offers:
     # A run that may end early leaves no evaluations over for a later search.
-    if axes.has_rough_axis(context) or (
-        budget.goal.can_end_early and basins.has_heavy_late_find(context)
-    ):
+    is_last_chance = budget.goal.can_end_early and context.ledger.n_measured < LEAST_DRAWS
+    if axes.has_rough_axis(context) or (is_last_chance and basins.has_heavy_late_find(context)):
         share = LONG_SEARCH_SHARE
     n = min(budget.owed(share, "basins", "axes"), budget.n_left - FIRST_RESERVE_SHARE * budget.plan)
     if n > 0.05 * budget.plan or context.recall(Fitted) is None:

@@ -54,8 +54,18 @@ class Path(Stored):
 
     @property
     def merit(self) -> float:
-        """A path falls short of log Z if it is too rough, or if it is blind to some modes."""
-        return log_sum(self.log_evidences)
+        """A path falls short of log Z if it is too rough, or if it is blind to some modes.
+
+        Only one from a fit can be blind, so it does not win by chance.
+        """
+        return log_sum(self.log_evidences) - self.chance * (self.start is not None)
+
+    @property
+    def chance(self) -> float:
+        """Two standard errors of its log Z."""
+        if self.log_evidences.max() == -math.inf:
+            return 0.0
+        return 2 * float(normalised(self.log_evidences).std()) * math.sqrt(N_SEQUENCES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,9 +226,8 @@ def measured(context: Context, path: Path, population: Population) -> Turn:
     n = N_SEQUENCES * max(int(min(population.n_independent, len(population))) // N_SEQUENCES, 1)
     rows, log_weights = population.rows[:n].astype(np.intp), population.log_weights[:n]
     yield Reweighing(rows, log_weights, context.ledger.n_rows)
-    before = path.log_evidences
-    rise = log_sum(population.log_evidences) - log_sum(before)
-    chance = 2 * float(np.std(np.exp(before - log_sum(before)))) * math.sqrt(N_SEQUENCES)
-    unseen = UNSEEN_SHARE * float(np.clip(np.nan_to_num(rise - chance), 0, 4))
-    unseen *= path.start is not None  # from the prior, the islands' scatter shows it all
+    rise = log_sum(population.log_evidences) - log_sum(path.log_evidences)
+    unseen = UNSEEN_SHARE * float(np.clip(np.nan_to_num(rise - path.chance), 0, 4))
+    # Few particles leave a fit for the tails that it lacks. From the prior, the scatter shows all.
+    unseen = max(unseen, n**-0.5) * (path.start is not None)
     context.keep(replace(context.recall(Report) or Report(), unseen_error=unseen))

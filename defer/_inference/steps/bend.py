@@ -50,9 +50,9 @@ ROUNDS_TO_AFFORD = 20
 # Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
 LOG_SURPLUS = 2  # of mass, beyond Laplace's approximation, that must lie far from the modes
-# The error of briefly trained flows, over their last round's shortfall: 0.4 as a root mean square
-# on bananas and Rosenbrock's chain.
-DOUBT_PER_SHORTFALL = 0.4
+# The error of flows over their last round's shortfall, as measured on bananas, chains and
+# hierarchical models: after brief training, and after long.
+DOUBT_PER_SHORTFALL, LASTING_DOUBT = 0.4, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +99,8 @@ def is_failing(context: Context) -> bool:
 def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     """Flows lack far tails that no sequence meets: about the error of independent draws.
 
-    Those whose last round fell short of `log_z` are likely to lack more, if they were trained
-    briefly or were still gaining.
+    Those whose last round fell short of `log_z` are likely to lack more, above all if they were
+    trained briefly or were still gaining.
     """
     fitted, note = context.recall(Fitted), context.recall(Bending)
     if fitted is None or note is None or not fitted.is_bent:
@@ -108,11 +108,12 @@ def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     doubt = math.sqrt(max(1 - fitted.efficiency, 0) / max(n_eff, LEAST_DRAWS))
     if note.fingerprint != fitted.fingerprint or not len(levels := note.way.levels):
         return doubt
-    shortfall = min(log_z - float(levels[-1]), 1)
+    shortfall = float(np.clip(log_z - levels[-1], 0, 1))
     rate = DOUBT_PER_SHORTFALL * (shortfall > 2 * LEAST_RISE)
     if len(levels) > PATIENCE:
         rate = min(float(levels[-PATIENCE:].max() - levels[:-PATIENCE].max()), rate)
-    return max(rate * max(shortfall, 0), doubt)
+    lasting = min(LASTING_DOUBT * shortfall, (context.ledger.spent_by("bend") + 1) ** -0.5)
+    return max(rate * shortfall, lasting, doubt)
 
 
 def has_work(context: Context, is_owed: bool = False) -> bool:

@@ -39,8 +39,8 @@ GOOD_START, POLISHING_ROUNDS = 0.75, 5
 LOST = 0.15
 # In more dimensions a round has too few draws to follow beta, or to pay for a second component.
 MAX_ANNEALED_DIM = 16
-# Modes that the fit misses reopen it once they hold this much of the evidence.
-LEAST_MISSED_SHARE = 3e-4
+# Modes that the fit misses reopen it once they hold this much of its evidence, or begin it afresh.
+LEAST_MISSED_SHARE, OUTWEIGHING = 3e-4, 0.9
 # A poor fit that raises log Z by this much is still finding mass.
 LEAST_GAIN = 0.02
 POOL_SIZE, MAX_UNEXPECTED = 40_000, 8
@@ -127,7 +127,9 @@ def turn(context: Context, n_allowed: int) -> Turn:
     fitted, modes, missed = context.recall(Fitted), context.recall(Modes), missed_mass(context)
     assert modes is not None
     context.keep(Strays())
-    is_outweighed = missed is not None and missed.weights.sum() > 0.9
+    # Flows are dear, and are not given up on the word of Laplace's approximation.
+    is_bent = fitted is not None and fitted.is_bent
+    is_outweighed = missed is not None and missed.weights.sum() > OUTWEIGHING and not is_bent
     is_outweighed |= (context.recall(Fitting) or first_note()).is_unfinished
     standing, is_unprompted = (
         context.recall(Standing),
@@ -168,7 +170,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     parts, kept = (done.fit.mixture,), tuple(each for each in safeguards if each)
     settle(context, Fitted(parts, done.fit.prior_weight, group, done.efficiency, kept), done.pool)
     if not done.is_finished:
-        context.keep(replace(context.recall(Fitting) or first_note(), is_unfinished=True))
+        call_for_fresh_fit(context)
 
 
 def fitted_afresh(context: Context, start: Adaptation) -> Rounds:
@@ -206,6 +208,12 @@ def extended(context: Context, fitted: Fitted, missed: Mixture, start: Adaptatio
     joined = replace(fitted, parts=tuple(parts), prior_weight=fitted.prior_weight / total)
     # The round says little of the other modes, so the pool's evidence will not do.
     settle(context, joined, Pool.empty(context.n_dim), note.log_z + math.log(total))
+    if found > OUTWEIGHING:
+        call_for_fresh_fit(context)
+
+
+def call_for_fresh_fit(context: Context) -> None:
+    context.keep(replace(context.recall(Fitting) or first_note(), is_unfinished=True))
 
 
 def rounds(context: Context, adaptation: Adaptation) -> Rounds:
