@@ -21,6 +21,7 @@ def test_a_way_arrives_when_it_stops_rising_whatever_one_lucky_round_shows():
     assert not way_at(0.5, climb).has_arrived(True)
     assert not way_at(0.5, [*climb[:7], 30, *climb[8:]]).has_arrived(True)
     assert way_at(0.5, climb + [11] * 6).has_arrived(True)
+    assert not way_at(0.5, [0, 4, 2, -6, 4]).has_arrived(True)
 
 
 def test_the_first_way_is_taken_up_again_only_if_it_might_end_higher():

@@ -69,6 +69,15 @@ def test_the_fit_matches_a_normal_far_better_than_its_sample_moments_would():
     assert_allclose(fitted.scales[0] @ fitted.scales[0].T, law.cov, rtol=0.01)
 
 
+def test_a_step_that_overflows_leaves_the_fit_as_it_was():
+    target = Target(Points.from_unit(np.full((2, 40), 0.5)), np.zeros(40), np.ones(40))
+    match = Match(Fit(normal([0, 0], 0.05), 1e-6), target)
+    match.sums = match.sums._replace(model=np.full(40, np.inf), mass=np.zeros(1))
+    target.masses[0] = np.nan
+    with np.errstate(all="ignore"):
+        assert match.stepped(2).fit is match.fit
+
+
 def test_the_pool_of_rounds_is_a_sample_of_the_prior():
     pool, law = Pool.empty(2), stats.norm(0.5, 0.03)
     for index, beta in enumerate([0, 0.05, 0.3, 1]):

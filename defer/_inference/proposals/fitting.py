@@ -112,9 +112,13 @@ class Match:
         return float((np.square(masses - model) / both).sum() / both.sum())
 
     def stepped(self, n_steps: int) -> "Match":
+        """It stops short of a step that overflows, as the densities in a funnel's neck can."""
         match = self
         for _ in range(n_steps):
-            match = Match(Fit(match._next_mixture(), match._next_prior_weight()), self.target)
+            fit = Fit(mixture := match._next_mixture(), match._next_prior_weight())
+            if not math.isfinite(fit.mass + mixture.means.sum() + mixture.scales.sum()):
+                break
+            match = Match(fit, self.target)
         return match
 
     def _next_mixture(self) -> Mixture:

@@ -20,7 +20,7 @@ from .space import Points, Warp
 from .symmetry import Symmetries, images
 
 # Further or lighter modes keep their normals.
-MAX_FLOWS, LEAST_SHARE = 8, 0.005
+MAX_FLOWS, LEAST_SHARE = 32, 0.005
 # Islands are near if they touch when their covariances are this many times as large.
 FLANK_WIDENING = 9
 # The first few axes of a flow drive the rest, and have a spoke each. The rest share some.

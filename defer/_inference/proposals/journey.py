@@ -20,6 +20,7 @@ from .space import PRIOR_SCALE, Points, Warp
 # A way goes on while its level rises by the first, and by the second a round.
 LEAST_RISE, LEAST_RATE = 0.3, 0.1
 LONG_WAY = 5  # a rise after which a pause is no arrival
+ERRATIC_RANGE, MOST_ERRATIC_ROUNDS = 3, 12
 # A way is expected to go on rising as it has over the first so many rounds, for the second.
 HINDSIGHT, FORESIGHT = 5, 10
 # Each step in beta spreads the log weights by so much, but there are only so many.
@@ -43,12 +44,19 @@ class Way(Stored):
     def has_arrived(self, is_far: bool) -> bool:
         """A fit that starts near the mass has little way to go, unless it shows otherwise."""
         levels, rise = self.levels, self.levels[-1] - self.levels[0]
+        if is_far and self.is_erratic and len(levels) < MOST_ERRATIC_ROUNDS:
+            return False
         n = max(1 + (is_far or rise > 1) + (rise > LONG_WAY), len(levels) // 8)
         # One lucky draw can lift a round's level far above the next few.
         return len(levels) > 2 * n and not (
             np.median(levels[-n:])
             > np.median(levels[-2 * n : -n]) + max(LEAST_RISE, n * LEAST_RATE)
         )
+
+    @property
+    def is_erratic(self) -> bool:
+        """Whether single draws rule its levels, so that they show no trend."""
+        return bool(np.ptp(self.levels[-4:]) > ERRATIC_RANGE)
 
     @property
     def prospect(self) -> float:

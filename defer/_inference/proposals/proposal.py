@@ -78,6 +78,8 @@ def proposal_of(prior_share: float, *parts: tuple[Mixture | None, float, float])
         if mixture is not None:
             mixtures.append(mixture)
             shares += [share * (1 - tails), share * tails]
+    if not math.isfinite(sum(shares)):
+        raise np.linalg.LinAlgError("a fit's weights have overflowed")
     return Proposal(tuple(mixtures), np.array(shares) / sum(shares))
 
 

@@ -46,7 +46,7 @@ DRAWS_PER_STEP, LEAST_STEPS = 12, 250
 MOST_TRAVEL_STEPS = 70
 TRAVEL_RACES, RACING_ROUNDS, DEEPENING_ROUNDS = (3, 7, 15, 25, 40), (0, 2), (4, 9, 16)
 # A second way is taken if one turn may have so many rounds. It needs a few turns' worth.
-ROUNDS_TO_AFFORD = 20
+ROUNDS_TO_AFFORD = 8
 # Rounds without gain, after which poor flows are left as they are.
 PATIENCE = 6
 LOG_SURPLUS = 2  # of mass, beyond Laplace's approximation, that must lie far from the modes
@@ -180,7 +180,8 @@ def steered(context: Context, note: Bending, can_afford_more: bool) -> Bending:
         return note
     if (is_far := context.n_dim > MAX_ANNEALED_DIM) and not note.has_left_peaks:
         peaks = Points.from_warped(modes.sites.centres.T, Warp(context.is_unbounded))
-        note = replace(note, has_left_peaks=is_beyond(way.model, peaks))
+        is_stuck = way.is_erratic and way.has_arrived(is_far)
+        note = replace(note, has_left_peaks=is_stuck or is_beyond(way.model, peaks))
         if note.has_left_peaks and can_afford_more:
             return replace(note, way=from_prior(way.model), journey=Journey(0.0, other=way))
     if not way.has_arrived(is_far):

@@ -208,7 +208,7 @@ def extended(context: Context, fitted: Fitted, missed: Mixture, start: Adaptatio
     joined = replace(fitted, parts=tuple(parts), prior_weight=fitted.prior_weight / total)
     # The round says little of the other modes, so the pool's evidence will not do.
     settle(context, joined, Pool.empty(context.n_dim), note.log_z + math.log(total))
-    if found > OUTWEIGHING:
+    if found > 10 * OUTWEIGHING:  # poor flows understate their own evidence
         call_for_fresh_fit(context)
 
 
