@@ -209,7 +209,10 @@ class HalfStudent(stats.rv_continuous):
 
 
 def accel_gp(folder: Path) -> Shape:
-    """Fit a crash's accelerations with Gaussian processes for their mean and their log noise."""
+    """Fit a crash's accelerations with Gaussian processes for their mean and their log noise.
+
+    The answer, good to 0.003, is that of the model with the mean's 40 weights integrated out.
+    """
     times, accelerations = posteriordb(folder, "mcycle_gp", "time", "accel")
     frequencies = np.pi / 3 * np.arange(1, 41)
     waves = np.sin(frequencies[:, None] * (times + 1.5)) / np.sqrt(1.5)
@@ -230,7 +233,7 @@ def accel_gp(folder: Path) -> Shape:
         prior[f"{name}_height"] = HalfStudent(a=0)(scale=36)
         prior[f"{name}_length"] = stats.invgamma(1.124909, scale=0.0177)
         prior |= {f"{name}_z{wave + 1}": stats.norm() for wave in range(n_waves)}
-    return Shape(len(prior), log_likelihood, prior, np.nan)
+    return Shape(len(prior), log_likelihood, prior, -602.366)
 
 
 FAMILIES = {family.__name__: family for family in (rosenbrock, funnel, bent, skewed, rough)}

@@ -61,6 +61,7 @@ class Bending(Stored):
     fingerprint: int  # of the run's fit, as this step left it
     journey: Journey | None = None  # while it lasts
     has_left_peaks: bool = False
+    has_taken_second_way: bool = False
 
     @property
     def is_travelling(self) -> bool:
@@ -178,12 +179,13 @@ def steered(context: Context, note: Bending, can_afford_more: bool) -> Bending:
     way, journey, modes = note.way, note.journey, context.recall(Modes)
     if journey is None or journey.beta < 1 or modes is None:
         return note
-    if (is_far := context.n_dim > MAX_ANNEALED_DIM) and not note.has_left_peaks:
+    if (is_far := context.n_dim > MAX_ANNEALED_DIM) and not note.has_taken_second_way:
         peaks = Points.from_warped(modes.sites.centres.T, Warp(context.is_unbounded))
         is_stuck = way.is_erratic and way.has_arrived(is_far)
         note = replace(note, has_left_peaks=is_stuck or is_beyond(way.model, peaks))
-        if note.has_left_peaks and can_afford_more:
-            return replace(note, way=from_prior(way.model), journey=Journey(0.0, other=way))
+        if is_stuck or (note.has_left_peaks and can_afford_more):
+            note = replace(note, has_taken_second_way=True, journey=Journey(0.0, other=way))
+            return replace(note, way=from_prior(way.model))
     if not way.has_arrived(is_far):
         return note
     if journey.other is not None and journey.should_go_back(way):
@@ -208,7 +210,7 @@ def resumed(context: Context, fitted: Fitted) -> Bending:
     if is_astray(fitted):
         # Fitting to so few effective draws can only have spoilt the modes' own normals.
         fitted = replace(fitted, parts=(normals,), prior_weight=0.0)
-    if not fitted.is_bent and (pool := recent_pool(context)).has_mass:
+    elif not fitted.is_bent and (pool := recent_pool(context)).has_mass:
         rows = Rows(pool.scores, pool.log_ratios, -pool.log_shares)
         fitted = unwound(fitted, rows, seams.may_wrap(context), context.rng)
     # Under a twist, it was the pieces of a ridge that had made the fit so poor.
