@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,12 @@ def afresh(method: Callable[[Target, int, int], Estimate]) -> Runner:
                 return
 
     return runner
+
+
+def resident_bytes(field: str) -> int:
+    """Read this process's memory on Linux: `VmRSS` now, or `VmHWM` at its peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
 @contextmanager

@@ -18,15 +18,11 @@ import numpy as np
 import defer
 from defer._running import checkpoint
 from inference_runs import problem_named, quiet_infer
+from measure import resident_bytes
 from pages import markdown, publish
 from store import hardware
 
 PROBLEMS = "tilted10", "student_t10", "loggamma10"
-
-
-def _resident_bytes(field: str) -> int:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
 def _run(name: str, budget: int, path: Path, **options: Any) -> defer.Posterior:
@@ -38,7 +34,7 @@ def _run(name: str, budget: int, path: Path, **options: Any) -> defer.Posterior:
 def _costs(name: str, budget: int, folder: Path) -> list[str]:
     """In a process of its own, whose peak of memory is this run's."""
     _run(name, 5000, folder / f"{name} warm-up")
-    before, save, seconds = _resident_bytes("VmRSS"), checkpoint.Checkpoint.save, []
+    before, save, seconds = resident_bytes("VmRSS"), checkpoint.Checkpoint.save, []
 
     def timed(self: checkpoint.Checkpoint) -> None:
         started = time.perf_counter()
@@ -47,7 +43,7 @@ def _costs(name: str, budget: int, folder: Path) -> list[str]:
 
     with mock.patch.object(checkpoint.Checkpoint, "save", timed):
         n_evals = _run(name, budget, path := folder / name).n_evals
-    memory, size = _resident_bytes("VmHWM") - before, path.stat().st_size
+    memory, size = resident_bytes("VmHWM") - before, path.stat().st_size
     return [f"`{name}`", f"{memory / n_evals:.0f}", f"{size / n_evals:.0f}", f"{max(seconds):.3f}"]
 
 

@@ -1,6 +1,6 @@
 """`infer` on curved, funnelled and skewed posteriors of up to 100 dimensions.
 
-In full it takes about three hours of one core. It can be stopped and started again.
+In full it takes about an hour of one core. It can be stopped and started again.
 """
 
 import argparse
@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_redo(parser)
 
 
-def _run(name: str, budget: int, seed: int, folder: str | None) -> Row:
+def measured_run(name: str, budget: int, seed: int, folder: str | None) -> Row:
+    """Measure one run at the defaults."""
     shape = make_shape(name, seed, folder or ".")
     target = Target(shape.log_likelihood, shape.n_dim)
     options = {"n_dim": shape.n_dim, "max_evals": budget, "vectorized": True, "rng": seed}
@@ -124,7 +125,7 @@ def main(
             budget = 5000 if quick else SHAPES[name][0]
             is_owed = seed not in {row["seed"] for row in store.rows(name)}
             if is_owed and (budget < LONG or seed < N_LONG_SEEDS):
-                store.append(name, [row := _run(name, budget, seed, data)])
+                store.append(name, [row := measured_run(name, budget, seed, data)])
                 print(row, flush=True)
     if groups := [runs for name in SHAPES if (runs := store.rows(name))]:
         header = ["Problem", "D", "Budget", "log Z", "Error", "Target", "Effective draws"]
