@@ -8,13 +8,15 @@ from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Floats
 from ..steps.protocol import Context
+from ..weights import kth_largest
 from .climbers import Climbers, n_pairs, stride, stride_cost, wants_hessian
 from .modes import LEAST_DIP, Atlas, Modes, log_masses, site_of
 from .probe import Asking, Probe, together
 from .screening import FRACTIONS, lines_to, nearest
 from .widths import Top, measured
 
-USUAL_STRIDES = 8
+USUAL_STRIDES, LONG_STRIDES = 8, 24
+LEAD = 5  # in log density, over the highest mode
 MAX_CLIMBERS = 128
 LOG_MASS_THAT_MATTERS = -9  # relative to the heaviest mode
 FACE_REACH = 3.5  # standard deviations from a mode, within which a face may cut it
@@ -88,7 +90,8 @@ class Search:
         """Take one stride with as many climbers as the turn allows. Says whether there were any."""
         probe, climbers = self.probe, self.climbers
         costs = stride_cost(probe.n_dim) + n_pairs(probe.n_dim) * wants_hessian(climbers, probe)
-        is_moving = ~climbers.is_done & (np.cumsum(costs * ~climbers.is_done) <= probe.n_left)
+        is_ready = ~climbers.is_done & self._have_way()
+        is_moving = is_ready & (np.cumsum(costs * is_ready) <= probe.n_left)
         # Not one at a time, which would leave workers idle.
         if climbers.is_done.sum() > 1.5 * is_moving.sum():
             return (yield from self._settle())
@@ -123,6 +126,16 @@ class Search:
 
     def _keep(self, modes: Modes) -> None:
         self.modes, self.atlas = modes, Atlas(modes.sites.joined(modes.minor), self.chart)
+
+    def _have_way(self) -> NDArray[np.bool_]:
+        """Long climbs far above every mode go first. In turns, none might end within the budget."""
+        values = self.climbers.values
+        heights = values + self.chart.log_prior(self.climbers.scores)
+        is_leading = heights > self.atlas.heights.max(initial=-np.inf) + LEAD
+        is_leading &= self.climbers.n_strides > LONG_STRIDES
+        if not is_leading.any():
+            return ~is_leading
+        return is_leading & (values >= kth_largest(values[is_leading], self.n_at_first + 1))
 
     def _is_within(self, scores: Floats, values: Floats) -> NDArray[np.bool_]:
         """Whether each point is in the bulk of a known mode, and about as high as that predicts."""

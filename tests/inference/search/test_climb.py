@@ -1,5 +1,7 @@
 """Climbs end on the modes, with the widths that give their masses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -8,6 +10,7 @@ from defer._files.stored import from_record, to_record
 from defer._inference.proposals.modes import Sites
 from defer._inference.search.modes import Modes, log_masses
 from defer._inference.search.probe import Probe
+from defer._inference.search.search import Search
 from defer._inference.steps import climb
 from playing import new_context, play, take_turns
 
@@ -151,3 +154,14 @@ def test_a_run_that_lost_its_notes_repeats_no_point():
         take_turns(climb, context, NORMALISED["faces"], 10_000)
     points = context.ledger.latest(10_000).scores
     assert np.unique(points, axis=1).shape == points.shape
+
+
+def test_of_many_long_climbs_above_every_mode_the_highest_go_first():
+    context = climbed(lambda u: bell(u, 0.2, 0.01), 2)[1]
+    search, rises = Search(context, 1000), np.array([-50, 10, 30, 20])
+    search.start(np.arange(8).reshape(4, 2) / 8, search.atlas.heights[0] + rises)
+    for n_strides, n_moving in (0, 4), (100, 2):
+        search.climbers = replace(search.climbers, n_strides=np.full(4, n_strides))
+        stencil = next(search.advance()).scores.T
+        gaps = np.linalg.norm(stencil[:, None] - search.climbers.scores, axis=2)
+        assert set(gaps.argmin(axis=1)) == set(range(4 - n_moving, 4))
