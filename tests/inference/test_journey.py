@@ -6,14 +6,14 @@ from numpy.testing import assert_allclose
 
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.journey import Journey, Way, centres, is_beyond
-from defer._inference.steps import bend
+from defer._inference.steps import bend, fit
 from harder_problems import normal
 from turns import context_with, normals, play
 
 
 def way_at(centre, levels):
-    fit = Fitted((normals([[centre] * 2], 0.01),), 0.0, None, 0.1)
-    return Way(fit, np.array(levels, float), np.zeros(len(levels)))
+    model = Fitted((normals([[centre] * 2], 0.01),), 0.0, None, 0.1)
+    return Way(model, np.array(levels, float), np.zeros(len(levels)))
 
 
 def test_a_way_arrives_when_it_stops_rising_whatever_one_lucky_round_shows():
@@ -22,6 +22,7 @@ def test_a_way_arrives_when_it_stops_rising_whatever_one_lucky_round_shows():
     assert not way_at(0.5, [*climb[:7], 30, *climb[8:]]).has_arrived(True)
     assert way_at(0.5, climb + [11] * 6).has_arrived(True)
     assert not way_at(0.5, [0, 4, 2, -6, 4]).has_arrived(True)
+    assert not way_at(0.5, [0, -2, -8, -6, -8, -7]).has_arrived(True)
 
 
 def test_the_first_way_is_taken_up_again_only_if_it_might_end_higher():
@@ -49,3 +50,4 @@ def test_the_way_from_the_prior_reaches_mass_that_the_way_from_the_peak_passes_b
     heaviest = centres(context.recall(Fitted)).unit[:, 0]
     assert bend.is_far_from_peaks(context)
     assert_allclose(heaviest, 0.6, atol=0.03)
+    assert fit.recent_pool(context).log_z == pytest.approx(0, abs=0.2)

@@ -20,7 +20,7 @@ from .space import PRIOR_SCALE, Points, Warp
 # A way goes on while its level rises by the first, and by the second a round.
 LEAST_RISE, LEAST_RATE = 0.3, 0.1
 LONG_WAY = 5  # a rise after which a pause is no arrival
-ERRATIC_RANGE, MOST_ERRATIC_ROUNDS = 3, 12
+ERRATIC_FALL, MOST_ERRATIC_ROUNDS = 3, 12
 # A way is expected to go on rising as it has over the first so many rounds, for the second.
 HINDSIGHT, FORESIGHT = 5, 10
 # Each step in beta spreads the log weights by so much, but there are only so many.
@@ -55,13 +55,14 @@ class Way(Stored):
 
     @property
     def is_erratic(self) -> bool:
-        """Whether single draws rule its levels, so that they show no trend."""
-        return bool(np.ptp(self.levels[-4:]) > ERRATIC_RANGE)
+        """Whether it has lately fallen far, as when single draws rule its levels."""
+        falls = np.maximum.accumulate(self.levels) - self.levels
+        return bool(falls[-4:].max() > ERRATIC_FALL)
 
     @property
     def prospect(self) -> float:
-        if len(self.levels) <= HINDSIGHT:
-            return math.inf
+        if len(self.levels) <= HINDSIGHT:  # every width may still be far out
+            return float(self.levels.max()) + self.model.parts[0].n_dim
         rise = self.levels[-1] - self.levels[-1 - HINDSIGHT]
         return float(self.levels[-1] + max(rise, 0) * FORESIGHT / HINDSIGHT)
 

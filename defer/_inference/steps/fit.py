@@ -7,6 +7,7 @@ likelihood ** beta inwards from the prior, which keeps the tails and whatever li
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.target import log_seen_mass
 from ..search.modes import Modes
+from ..weights import clipped, log_sum
 from .climb import Starts
 from .gather import sites_at
 from .protocol import Context, Request, Turn
@@ -43,7 +45,7 @@ MAX_ANNEALED_DIM = 16
 LEAST_MISSED_SHARE, OUTWEIGHING = 3e-4, 0.9
 # A poor fit that raises log Z by this much is still finding mass.
 LEAST_GAIN = 0.02
-POOL_SIZE, MAX_UNEXPECTED = 40_000, 8
+POOL_SIZE, LOG_FAR_BEHIND, MAX_UNEXPECTED = 40_000, 3, 8
 # A draw this far above the highest mode lies on another.
 LOG_SURPRISE, MAX_RESTARTS = 5, 3
 
@@ -78,7 +80,15 @@ def recent_pool(context: Context, since: str | None = None) -> Pool:
         if batch.log_proposals is not None and batch.log_proposals.any() and n_rows < POOL_SIZE:
             rounds.append((batch, betas.get(number, 1.0)))
             n_rows += len(batch)
+    if rounds and (fitted := context.recall(Fitted)) is not None and fitted.is_bent:
+        # A round's say is relative to its own evidence, so one still on its way would rule.
+        levels = np.array([log_mean(batch.log_weights) for batch, _ in rounds])
+        rounds = list(compress(rounds, levels >= levels.max() - LOG_FAR_BEHIND))
     return Pool.of(context.n_dim, rounds[::-1])
+
+
+def log_mean(log_weights: Floats) -> float:
+    return log_sum(clipped(log_weights, 10)) - math.log(len(log_weights))
 
 
 def missed_modes(context: Context) -> Mixture | None:
