@@ -45,7 +45,7 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "seams": [(seams, "has_work", _never)],
     "twists": [(winding, "MAX_UNWOUND_DIM", 0)],
     "flows": [(bend, "has_work", _never)],
-    "annealing": [(anneal, "has_work", _never)],
+    "annealing": [(anneal, "can_afford", _never)],
     "sieve": [(sieve, "MAX_TERMS", 0)],
     "control variates": [(controls, "LARGEST_CORRECTION", 0)],
 }
