@@ -1,6 +1,6 @@
 """What ten times the budget gives and costs `infer` on the hard shapes.
 
-It takes about a quarter of an hour, and needs Linux. It can be stopped and started again.
+It takes about ten minutes, and needs Linux. It can be stopped and started again.
 """
 
 import argparse
