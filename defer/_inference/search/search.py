@@ -134,8 +134,9 @@ class Search:
         is_leading = heights > self.atlas.heights.max(initial=-np.inf) + LEAD
         is_leading &= self.climbers.n_strides > LONG_STRIDES
         if not is_leading.any():
-            return ~is_leading
-        return is_leading & (values >= kth_largest(values[is_leading], self.n_at_first + 1))
+            return np.ones(len(values), bool)
+        least = kth_largest(values[is_leading], self.n_at_first + 1)
+        return np.asarray(is_leading & (values >= least))
 
     def _is_within(self, scores: Floats, values: Floats) -> NDArray[np.bool_]:
         """Whether each point is in the bulk of a known mode, and about as high as that predicts."""
