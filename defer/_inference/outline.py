@@ -65,7 +65,7 @@ def offers(context: Context, goal: Goal) -> Offers:
     """Steps with the evaluations that each may have, most urgent first. None ends the run."""
     ledger, standing = context.ledger, context.recall(Standing)
     # Draws that are about to meet the goal do not call for a larger plan, and all its shares.
-    n_final = measure.n_drawn(context) * goal.is_in_reach(standing)
+    n_final = measure.n_drawn(context) if goal.is_in_reach(standing) else 0
     plan = goal.plan(ledger.n_evals - n_final, context.n_dim)
     budget = Budget(goal, plan, goal.max_evals - ledger.n_evals, ledger.spent_by)
     has_fit = context.recall(Fitted) is not None

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from ..._basics.typing import Floats
 from ..._core.mixture import residual_sums
 from ..._files.stored import Stored
-from .mixture import Mixture, triangular
-from .space import PRIOR_SCALE, Points, Warp
+from .mixture import Mixture, prior_normal, triangular
+from .space import Points
 from .target import Target
 
 LEAST_PRIOR_WEIGHT = 1e-6
@@ -39,9 +39,7 @@ class Fit(Stored):
     @classmethod
     def first(cls, outline: Mixture, turns: Floats | None) -> Self:
         """Half the prior, and half a rough outline of the posterior."""
-        n_dim = outline.n_dim
-        warp, scales = Warp(np.ones(n_dim, bool), turns=turns), PRIOR_SCALE * np.eye(n_dim)[None]
-        prior = Mixture(warp, np.array([0.45]), np.zeros((1, n_dim)), scales)
+        prior = prior_normal(outline.n_dim, 0.45, turns)
         return cls(prior.joined(replace(outline, weights=0.45 * outline.weights)), 0.1)
 
     @property

@@ -75,8 +75,8 @@ class Sharing:
     """Each part is responsible for the posterior in proportion to its density, as in EM."""
 
     def __init__(self, fit: Fitted, rows: Rows) -> None:
-        self.rows, self.n_dim = rows, len(rows.scores)
-        self.group = np.arange(self.n_dim)[None] if fit.group is None else fit.group
+        self.rows = rows
+        self.group = np.arange(len(rows.scores))[None] if fit.group is None else fit.group
         has_background, n_parts = fit.prior_weight > LEAST_BACKGROUND, len(fit.parts)
         self.copies = nearest_copies(rows.scores, self.group, fit.anchors)
         self.terms = np.zeros((n_parts, *self.copies.shape), np.float32)

@@ -14,8 +14,8 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from .fitted import Fitted
 from .flow_growing import LEAST_SHARE
-from .mixture import Mixture
-from .space import PRIOR_SCALE, Points, Warp
+from .mixture import prior_normal
+from .space import Points
 
 # A way goes on while its level rises by the first, and by the second a round.
 LEAST_RISE, LEAST_RATE = 0.3, 0.1
@@ -106,10 +106,7 @@ class Journey(Stored):
 
 
 def from_prior(fit: Fitted) -> Way:
-    n_dim = fit.parts[0].n_dim
-    scales = PRIOR_SCALE * np.eye(n_dim)[None]
-    prior = Mixture(Warp(np.ones(n_dim, bool)), np.ones(1), np.zeros((1, n_dim)), scales)
-    return Way(replace(fit, parts=(prior,), prior_weight=0.0))
+    return Way(replace(fit, parts=(prior_normal(fit.parts[0].n_dim, 1.0),), prior_weight=0.0))
 
 
 def centres(fit: Fitted) -> Points:

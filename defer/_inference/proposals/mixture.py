@@ -11,7 +11,7 @@ from scipy.special import gammaincinv, ndtri
 from ..._basics.typing import Floats
 from ..._core.mixture import mixture_sums, nearest_components
 from ..._files.stored import Stored
-from .space import Points, Warp
+from .space import PRIOR_SCALE, Points, Warp
 
 # Narrower than this, floats no longer tell a component's draws apart.
 LEAST_SCALE = 1e-14
@@ -165,6 +165,12 @@ class Mixture(Stored):
         return Mixture(
             warp, self.weights, means, triangular((sides - means[:, :, None]) / math.sqrt(2))
         )
+
+
+def prior_normal(n_dim: int, weight: float, turns: Floats | None = None) -> Mixture:
+    """The prior, which is one normal where every axis is open."""
+    warp, scales = Warp(np.ones(n_dim, bool), turns=turns), PRIOR_SCALE * np.eye(n_dim)[None]
+    return Mixture(warp, np.array([weight]), np.zeros((1, n_dim)), scales)
 
 
 def triangular(factors: Floats) -> Floats:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..ledger import Batch
-from ..weights import clipped, effective_size, log_sum
+from ..weights import clipped, effective_size, log_sum, log_sums
 from .space import Points
 
 
@@ -102,10 +102,8 @@ class Pool:
         betas, log_totals = np.unique(self.betas), log_says + np.log(self.sizes)
         terms = betas[:, None] * values
         terms += [[log_sum(log_totals[self.betas == beta])] for beta in betas]
-        terms -= (top := terms.max(axis=0))
-        log_blend = top + np.log(np.exp(terms.clip(-50, out=terms), out=terms).sum(axis=0))
         log_own = np.repeat(self.betas, self.sizes) * values + np.repeat(log_says, self.sizes)
-        return np.asarray(log_own - log_blend - self.log_proposals)
+        return np.asarray(log_own - log_sums(terms) - self.log_proposals)
 
     def log_weights(self, beta: float = 1) -> Floats:
         """Their sum estimates the prior's mean of (likelihood / its peak) ** beta."""

@@ -71,6 +71,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     n_new, longest = n_left * N_SEQUENCES, -(-max(BATCH_SIZE, context.batch_size) // N_SEQUENCES)
     proposal, regression = series.proposal, context.recall(Regression)
     assert regression is not None
+    has_controls = proposal.anchors is None  # parts that are cut off have no known integral
     for n_batches in range(max(n_left // longest, 1), 0, -1):
         points = proposal.draw(sobol.read(n_each * (n_left // n_batches)), context.rng)
         n_left -= n_left // n_batches
@@ -80,9 +81,10 @@ def turn(context: Context, n_allowed: int) -> Turn:
             points, log_parts = points.take(rows), log_parts[:, rows]
             log_proposals = log_proposals[rows] + log_chances
         values = yield Request(points.scores, Kind.MEASURE, log_proposals, series.number)
-        regression = regression.added(log_parts - log_proposals, values - log_proposals)
-    context.keep(regression)
-    if proposal.anchors is None:  # parts that are cut off have no known integral
+        if has_controls:
+            regression = regression.added(log_parts - log_proposals, values - log_proposals)
+    if has_controls:
+        context.keep(regression)
         controls = context.recall(Controls) or NO_CONTROLS
         context.keep(controls.with_series(series.number, regression.excesses(proposal.shares)))
     learn_from_series(context, series, n_new)
