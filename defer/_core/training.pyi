@@ -16,6 +16,9 @@ class Matrix:
     gradient: _Singles
     left: _Singles
     right: _Singles
+    def __new__(cls, entries: Floats, mask: NDArray[np.bool_], inputs: _Singles) -> Self: ...
+    def whiten(self) -> float: ...
+    def move(self, rate: float) -> int: ...
 
 @final
 class Learner:

@@ -50,7 +50,7 @@ cdef class Matrix:
         self.flat_gradient, self.mask = self.gradient.ravel(), np.float32(mask).flatten()
         self.velocity = singles(n_rows * n_columns)
 
-    cdef double whiten(self) except? -1:
+    cpdef double whiten(self) except? -1:
         """Set the step to the whitened gradient, and give its squared length."""
         dot(dot(self.left, self.gradient, self.half), self.right.T, self.step)
         cdef Py_ssize_t i
@@ -58,7 +58,7 @@ cdef class Matrix:
             self.flat_step[i] *= self.mask[i]
         return np.vdot(self.step, self.step)
 
-    cdef int move(self, float rate) except -1:
+    cpdef int move(self, float rate) except -1:
         dot(dot(self.left.T, self.step, self.half), self.right, self.step)
         cdef Py_ssize_t i
         for i in range(self.mask.shape[0]):

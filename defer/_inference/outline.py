@@ -19,7 +19,9 @@ from .steps import (
     gather,
     measure,
     mirror,
+    relabel,
     seams,
+    shrink,
     tails,
 )
 from .steps.protocol import Context, Step
@@ -33,6 +35,8 @@ CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
 # Searched before the first fit, and before measuring. While the search is fruitful it has the
 # second share at once, since a mode that turns up later costs another fit.
 FIRST_SEARCH_SHARE, SEARCH_SHARE = 0.1, 0.2
+# In many dimensions the first fit is cheap, and may show that peaks say little of the mass.
+FIRST_LOOK_SHARE = 0.02
 # Along a rough axis only redrawing finds much, and nothing shows that a peak has been missed.
 LONG_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
 MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
@@ -40,6 +44,10 @@ MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
 FIT_SHARES, LEAST_FIT_PER_DIM, MAX_FIT_EVALS = (0.3, 0.1), 600, 60_000
 # Flows that are needed have the first share for their tails, and the second if they keep improving.
 LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.25, 0.6, 7
+# While poor they have more, unless annealing would do better.
+LONG_BEND_SHARE, FAILING_BEND_SHARE = 0.75, 0.2
+# A network has this share of what is left. Modes that it loses in a hurry are slow to come back.
+SHRINK_SHARE, LEAST_SHRINK_PER_DIM = 0.7, 10_000
 # Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
 MEASURE_SHARE = 0.25
 # Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.
@@ -74,6 +82,8 @@ def offers(context: Context, goal: Goal) -> Offers:
         yield anneal, max(budget.n_left, 1)
     if standing is not None and budget.n_left < N_SEQUENCES:
         return
+    if goal.is_met(standing) and shrink.has_taken_over(context):
+        return
     if goal.is_met(standing) and not (has_fit and fit.has_work(context)):
         if (context.recall(Report) or Report()).is_still_finding and budget.n_left > 0.2 * plan:
             yield from searching(context, budget, budget.n_left / 3)
@@ -82,7 +92,10 @@ def offers(context: Context, goal: Goal) -> Offers:
         if anneal.has_work(context, budget.n_left):
             yield anneal, n_to_anneal(budget)
         return
-    if budget.n_left >= LEAST_FIT_EVALS:
+    if shrink.has_taken_over(context):
+        if shrink.has_work(context) and (n := n_to_shrink(context, budget)) >= shrink.LEAST_ROUND:
+            yield shrink, n
+    elif budget.n_left >= LEAST_FIT_EVALS:
         yield from finding(context, budget)
         yield from fitting(context, budget)
         yield from owed_search(context, budget, SEARCH_SHARE)
@@ -106,9 +119,15 @@ def finding(context: Context, budget: Budget) -> Offers:
         n = budget.owed(climb_share(context, budget.plan), "climb")
         if n > 4 * (context.n_dim + 4):
             yield climb, min(n, max(CLIMB_SHARE * budget.plan, 1000))
+    if relabel.has_work(context):
+        yield relabel, budget.owed(CLIMB_SHARE, "relabel")
     if tails.has_work(context):
         yield tails, budget.n_left / 10
     share = SEARCH_SHARE if basins.is_fruitful(context) else FIRST_SEARCH_SHARE
+    if context.n_dim > fit.MAX_ANNEALED_DIM and (
+        context.recall(Fitted) is None or bend.is_far_from_peaks(context)
+    ):
+        share = FIRST_LOOK_SHARE
     yield from owed_search(context, budget, share)
 
 
@@ -149,11 +168,14 @@ def fitting(context: Context, budget: Budget) -> Offers:
         yield fit, n  # the budget has grown, or `tol` asks for more digits
     if mirror.has_work(context):
         yield mirror, n_left / 3
-    if anneal.can_afford(n_left) and anneal.is_crowded(context):
+    if shrink.can_begin(context, n := n_to_shrink(context, budget)):
+        yield shrink, n
+    if anneal.can_afford(n_left) and shrink.is_crowded(context):
         yield anneal, n_to_anneal(budget)
     if seams.has_work(context) and n_left > RESERVE_SHARE * plan:
         yield seams, 0.02 * plan
-    share = BEND_SHARE / 3 if bend.is_failing(context) else BEND_SHARE
+    share = LONG_BEND_SHARE if bend.is_poor(context) else BEND_SHARE
+    share = FAILING_BEND_SHARE if bend.is_failing(context) else share
     n = min(share * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
     is_wanted = bend.has_work(context, budget.owed(LEAST_BEND_SHARE, "bend") > 0)
     if (
@@ -171,12 +193,18 @@ def measuring(context: Context, budget: Budget) -> Offers:
     fitted = context.recall(Fitted)
     enough = ENOUGH_FROM_FLOWS if fitted is not None and fitted.is_bent else ENOUGH
     is_precise = enough.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
-    if is_precise and not goal.can_end_early:
+    if is_precise and not goal.can_end_early and not shrink.has_taken_over(context):
         n_kept = max(MEASURE_SHARE * plan - spent("measure"), RESERVE_SHARE * plan)
         yield from searching(context, budget, n_left - n_kept)
     if anneal.has_work(context, n_left):
         yield anneal, n_to_anneal(budget)
     yield measure, n_to_measure(context, goal if goal.can_end_early else enough, n_left, plan)
+
+
+def n_to_shrink(context: Context, budget: Budget) -> float:
+    n_spent = budget.spent("shrink")
+    n_planned = max(BEND_SHARE * budget.plan, LEAST_SHRINK_PER_DIM * context.n_dim)
+    return min(SHRINK_SHARE * (n_spent + budget.n_left), n_planned) - n_spent
 
 
 def n_to_anneal(budget: Budget) -> int:
@@ -193,12 +221,13 @@ def is_far_from(goal: Goal, standing: Standing | None) -> bool:
 
 def climb_share(context: Context, plan: int) -> float:
     modes = context.recall(Modes)
+    if bend.is_far_from_peaks(context):
+        return CLIMB_SHARE
     if modes is None or modes.is_provisional or not len(modes.sites):
         return LONG_CLIMB_SHARE
     share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
     # Draws that surprised the fit must not wait because the partition's peaks took it all.
-    may_be_surprised = context.recall(Fitted) is not None and not bend.is_far_from_peaks(context)
-    return share + 1.5 * CLIMB_SHARE * may_be_surprised
+    return share + 1.5 * CLIMB_SHARE * (context.recall(Fitted) is not None)
 
 
 def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:

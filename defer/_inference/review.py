@@ -14,14 +14,16 @@ from .results.diagnostics import assess, least_budget
 from .results.estimate import Estimate
 from .results.regions import log_terms, modes_of, regions_of
 from .search.modes import Modes
-from .steps import anneal, basins, bend, fit
+from .steps import anneal, basins, bend, fit, shrink
 from .steps.protocol import Context
 
 N_COUNTING_DRAWS = 2000
-MANY_MODES, LEAST_COUNTED_SHARE = 3, 0.02
+# A mode counts from this share of the mass or, in a crowd, of the heaviest mode's.
+MANY_MODES, LEAST_COUNTED_SHARE, LEAST_COUNTED_RATIO = 3, 0.02, 0.1
 LATE = 2 / 3  # of the search
 BUDGET_A_MODE = 0.6  # as a share of the least budget of a run
 LEAST_BASIN_RATIO = 0.2  # a short search will do if it has seen basins this much below the mean
+MOST_SHORTFALL = 0.04  # in log Z, for the modes that a network has lost
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,9 @@ def review(context: Context) -> None:
             has_unfitted_mode=is_waiting or fit.missed_modes(context) is not None,
             is_still_finding=may_have_more_modes(context, last, fitted),
         )
+    if (shortfall := shrink.shortfall(context)) is not None:
+        is_short = shortfall > MOST_SHORTFALL
+        report = replace(report, has_unfitted_mode=False, is_still_finding=is_short)
     if anneal.has_measured_from_prior(context):  # it needed no list of the modes
         report = replace(report, has_unfitted_mode=False, is_still_finding=False)
     context.keep(report)
@@ -64,7 +69,7 @@ def review(context: Context) -> None:
         estimate = Estimate(ledger, context.recall(Regions), context.recall(Controls))
     if estimate is not None and estimate.has_mass:
         doubt = bend.mass_in_doubt(context, estimate.log_z, estimate.n_eff)
-        report = replace(report, unseen_error=max(report.unseen_error, doubt))
+        report = replace(report, unseen_error=max(report.unseen_error, doubt, shortfall or 0))
         verdict = assess(estimate, report, ledger.n_evals, context.n_dim)
         error = verdict.log_z_err
         context.keep(Standing(ledger.n_measured, estimate.n_eff, error, verdict.is_well_sampled))
@@ -91,7 +96,7 @@ def may_have_more_modes(context: Context, note: Reviewed, fitted: Fitted) -> boo
     """The climbs alone cannot tell: those on one ridge all end at different places."""
     shares, modes = note.mode_shares, context.recall(Modes)
     n_copies = 1 if fitted.group is None else len(fitted.group)
-    is_counted = shares > LEAST_COUNTED_SHARE / n_copies
+    is_counted = shares > min(LEAST_COUNTED_SHARE / n_copies, LEAST_COUNTED_RATIO * shares.max())
     if modes is None or is_counted.sum() < MANY_MODES * n_copies:
         return False
     n_effective = 1 / (shares @ shares) / n_copies

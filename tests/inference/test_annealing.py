@@ -11,7 +11,7 @@ import defer
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.latent_moves import LatentMoves
 from defer._inference.proposals.population import N_KINDS, Found, Population, drawn
-from defer._inference.steps import anneal, bend, fit
+from defer._inference.steps import anneal, bend, fit, shrink
 from defer._inference.weights import normalised
 from harder_problems import make_harder_problem, normal
 from turns import context_with, normals, play
@@ -138,7 +138,8 @@ def test_annealing_goes_on_until_it_has_the_draws_that_are_asked_for():
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
-def test_a_crowd_of_modes_is_annealed_from_the_prior():
+def test_a_crowd_that_is_beyond_a_network_is_annealed_from_the_prior(monkeypatch):
+    monkeypatch.setattr(shrink, "MAX_SHRUNK_DIM", 0)
     problem = make_harder_problem("crowd8")
     options = {"max_evals": 300_000, "vectorized": True, "rng": 0}
     posterior = defer.infer(problem.log_density, problem.bounds, **options)

@@ -11,6 +11,7 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from .copies import N_NEAREST, anchors_of
 from .mixture import Mixture
+from .network import Network, part_of
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
 from .space import Points
@@ -50,6 +51,11 @@ class Fitted(Stored):
     def is_bent(self) -> bool:
         return any(part.warp.bend is not None for part in self.parts)
 
+    @property
+    def is_network(self) -> bool:
+        """One part then holds a crowd of modes, and the safeguard has normals for the known."""
+        return isinstance(self.parts[0].warp.bend, Network)
+
     @cached_property
     def anchors(self) -> Mixture | None:
         """Only where a flow would otherwise meet many copies of every draw."""
@@ -85,6 +91,11 @@ class Fitted(Stored):
         caution, terms = caution_at(self.efficiency), []
         for part in self.parts:
             share = float(part.weights.sum() / sum(each.weights.sum() for each in self.parts))
+            if isinstance(network := part.warp.bend, Network):
+                terms += [
+                    (each, share / 2, 0.05) for each in map(part_of, (network, network.blurred()))
+                ]
+                continue
             wide = part.flattened(0.7).widened(widening(0.3 + 0.3 * caution, part.n_dim))
             terms.append((part.flattened(1), share * (0.85 - 0.8 * caution), 0.1))
             terms.append((wide, share * (0.04 + 0.8 * caution), 0.1 + 0.4 * caution))

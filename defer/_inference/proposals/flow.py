@@ -135,6 +135,11 @@ class Flow(Stored):
         block = Block.identity(len(self.origin), n_units, rng)
         return replace(self, blocks=(*self.blocks, block))
 
+    @property
+    def n_weights(self) -> int:
+        matrices = [each for b in self.blocks for each in (b.linear, b.hidden, b.output)]
+        return sum(int(np.count_nonzero(each)) for each in matrices)
+
     @cached_property
     def _log_determinant(self) -> float:
         matrices = [self.whitening, *(block.linear[:, 1:] for block in self.blocks)]

@@ -12,7 +12,7 @@ from ..ledger import Rows
 from .fitted import FAINT_BACKGROUND, Fitted
 from .flow import Flow
 from .flow_lessons import Portion, Sharing
-from .flow_starts import opened, rescaling, whitenings
+from .flow_starts import N_DRIVERS, opened, rescaling, whitenings
 from .flow_training import trained
 from .mixture import TOUCHING_GAP, Mixture, triangular
 from .proposal import Proposal, proposal_of
@@ -27,6 +27,8 @@ FLANK_WIDENING = 9
 N_OWN_SPOKES, N_SHARED_SPOKES = 4, 8
 # In more dimensions, a draw that is far out along every axis has no mass, and upsets the training.
 MAX_ROUND_DIM = 32
+# There only the drivers are widened, all together, and by this factor.
+DRIVERS_STRETCH = 1.7
 # In fewer dimensions, the units can learn all that a rescaling would give.
 LEAST_RESCALED_DIM = 12
 # A flow that is on its way to the mass must be free to move beyond its points.
@@ -43,6 +45,7 @@ class Plan(NamedTuple):
     n_steps: int
     is_stiff: bool = False
     is_moving: bool = False
+    is_hierarchical: bool = False
     races: bool = False
     deepens: bool = False
 
@@ -124,11 +127,15 @@ def exploring(fit: Fitted, is_travelling: bool, rng: np.random.Generator) -> Pro
     n_dim = fit.parts[0].n_dim
     shares = attention(np.array([part.weights.sum() for part in fit.parts]))
     pairs = [(part.flattened(1), share) for part, share in zip(fit.parts, shares, strict=True)]
-    terms = [(part, 0.4 * share, 0.0) for part, share in pairs]
     has_round_tails = not is_travelling and n_dim <= MAX_ROUND_DIM
+    has_driven_tails = not is_travelling and not has_round_tails
+    terms = [(part, (0.2 if has_driven_tails else 0.4) * share, 0.0) for part, share in pairs]
     for part, share in pairs:
         if has_round_tails:
             terms.append((part.widened(1 + 2 / math.sqrt(n_dim)), 0.3 * share, 0.2))
+        if has_driven_tails:
+            stretches = np.where(np.arange(n_dim) < N_DRIVERS, DRIVERS_STRETCH, 1)
+            terms.append((replace(part, scales=part.scales * stretches), 0.5 * share, 0.0))
         if part.warp.bend is not None:
             terms.append((spokes(part.warp, rng), (0.1 if is_travelling else 0.3) * share, 0.0))
     if has_round_tails:
@@ -191,7 +198,8 @@ def best_warp(warp: Warp, portion: Portion, plan: Plan, rng: np.random.Generator
         starts = whitenings(portion.points.warped(fresh)[0], portion.masses)
         if len(warp) >= LEAST_RESCALED_DIM:
             starts.insert(0, rescaling(starts[0], rng))
-        starts = starts[:1] if plan.is_stiff else starts
+        # A rescaling is slow off the mark, and would lose a heat where it is best in the end.
+        starts = starts[:1] if plan.is_stiff or plan.is_hierarchical else starts
         n_heat = HEAT_STEPS if plan.n_steps > 1.5 * HEAT_STEPS and starts[1:] else plan.n_steps
         n_heat = max(n_heat, HEAT_STEPS * (plan.is_stiff and not is_new))  # to catch up
         heat = [entry(replace(fresh, bend=start), n_heat, deepens=True) for start in starts]

@@ -105,6 +105,8 @@ class Sharing:
                 terms[copies, rows] = log_term(part, Points(self._copied(rows, copies)))
 
     def _copied(self, rows: NDArray[np.intp], copies: NDArray[np.intp]) -> Floats:
+        if len(self.group) == 1:
+            return self.rows.scores.take(rows, axis=1)
         return own_images(self.rows.scores[:, rows], self.group[self.copies[copies, rows]])
 
     def masses(self) -> Floats:

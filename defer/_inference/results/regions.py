@@ -34,9 +34,10 @@ known_regions = WeakKeyDictionary()
 def regions_of(fitted: Fitted, rng: np.random.Generator) -> Regions:
     n_dim = fitted.parts[0].n_dim
     group = np.arange(n_dim)[None] if fitted.group is None else fitted.group
-    turned_parts = [part.warp.turns for part in fitted.parts if part.warp.turns is not None]
+    parts = list(fitted.safeguards if fitted.is_network else fitted.parts)
+    turned_parts = [part.warp.turns for part in parts if part.warp.turns is not None]
     turns = turned_parts[0] if turned_parts else np.zeros(n_dim)
-    parts, most = list(fitted.parts), max(MAX_REGIONS // len(group), 1)
+    most = max(MAX_REGIONS // len(group), 1)
     if sum(map(len, parts)) > most:
         parts = [part.hubs(max(most // len(parts), 1)) for part in parts]
     weights, clouds = [], []

@@ -18,19 +18,16 @@ from ..._files.stored import Stored
 from ..lasting import Report
 from ..ledger import N_SEQUENCES
 from ..proposals.fitted import Fitted
-from ..proposals.growing import max_components
 from ..proposals.population import Found, Population, drawn
-from ..search.modes import Modes, log_masses
 from ..weights import log_sum, normalised
-from . import axes, measure
+from . import measure
 from .protocol import Context, Request, Reweighing, Turn
+from .shrink import is_crowded
 
 STAGE = "measure"
 # Annealing makes about this many effective draws an evaluation, at best.
 POOR_EFFICIENCY = 0.01
 LEAST_PARTICLES, LEAST_EVALS = 16 * N_SEQUENCES, 40_000
-# A crowd has this many modes at least, and this share of its mass in those that a fit leaves out.
-LEAST_CROWD, CROWDED_SHARE = 40, 0.05
 # The numbers of the passes. The fit's pilot and heat come before the prior's.
 FIRST_HEAT, MAIN_PASS = 2, 4
 # Shares of the evaluations that are left. A pilot's steps lengthen, so that it ends within its own.
@@ -118,23 +115,10 @@ def can_afford(n_left: int) -> bool:
 
 
 def has_work(context: Context, n_left: int) -> bool:
-    fitted = context.recall(Fitted)
-    if fitted is None or not can_afford(n_left):
+    if context.recall(Fitted) is None or not can_afford(n_left):
         return False
-    is_poor = measure.n_drawn(context) > 0 and fitted.efficiency < POOR_EFFICIENCY
+    is_poor = measure.is_below(context, POOR_EFFICIENCY)
     return is_poor or has_measured(context) or is_crowded(context)
-
-
-def is_crowded(context: Context) -> bool:
-    """Whether the modes are more than a fit can hold. Its even weights would then mislead.
-
-    Along a rough axis, annealing would lose the narrow peaks that the search has found.
-    """
-    fitted, modes = context.recall(Fitted), context.recall(Modes)
-    if fitted is None or modes is None or fitted.group is not None or axes.has_rough_axis(context):
-        return False
-    shares = np.sort(normalised(log_masses(modes.sites)))[::-1]
-    return bool(shares[max(max_components(context.n_dim), LEAST_CROWD) :].sum() > CROWDED_SHARE)
 
 
 def turn(context: Context, n_allowed: int) -> Turn:

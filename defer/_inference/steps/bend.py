@@ -36,8 +36,9 @@ POOR, GOOD, FINE = 0.4, 0.7, 0.9
 # Draws a dimension in a round: while travelling, and at first afterwards, from few dimensions to
 # many. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, (40, 100), 1.15, 12_000
-# The rounds that are learnt from together.
-TRAVEL_MEMORY, MEMORY = 2, 6
+FURTHER_ROUND = 0.11  # of a round's size, for each flow after the first
+# The rounds that are learnt from together. Large flows have up to twice as many.
+TRAVEL_MEMORY, MEMORY, DRAWS_PER_WEIGHT = 2, 6, 2
 # The least rises in level for which training goes on, and for which poor flows are not given up.
 LEAST_RISE, HOPEFUL_RISE = 0.02, 0.3
 # This fixes the own time of an evaluation.
@@ -75,7 +76,7 @@ def has_begun(context: Context) -> bool:
 def is_far_from_peaks(context: Context) -> bool:
     """Whether the mass lies so far from them that climbs from its draws only lead away."""
     if (note := context.recall(Bending)) is not None:
-        return note.has_left_peaks
+        return note.has_left_peaks or (note.is_travelling and context.n_dim > MAX_ANNEALED_DIM)
     fitted = context.recall(Fitted)
     return fitted is not None and is_astray(fitted)
 
@@ -97,6 +98,11 @@ def is_failing(context: Context) -> bool:
     return bool(is_poor) and not is_rising(note.way.levels, PATIENCE, HOPEFUL_RISE)
 
 
+def is_poor(context: Context) -> bool:
+    fitted = context.recall(Fitted)
+    return fitted is not None and fitted.efficiency < POOR
+
+
 def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     """Flows lack far tails that no sequence meets: about the error of independent draws.
 
@@ -104,10 +110,10 @@ def mass_in_doubt(context: Context, log_z: float, n_eff: float) -> float:
     trained briefly or were still gaining.
     """
     fitted, note = context.recall(Fitted), context.recall(Bending)
-    if fitted is None or note is None or not fitted.is_bent:
+    if fitted is None or not fitted.is_bent:
         return 0.0
     doubt = math.sqrt(max(1 - fitted.efficiency, 0) / max(n_eff, LEAST_DRAWS))
-    if note.fingerprint != fitted.fingerprint or not len(levels := note.way.levels):
+    if note is None or note.fingerprint != fitted.fingerprint or not len(levels := note.way.levels):
         return doubt
     shortfall = float(np.clip(log_z - levels[-1], 0, 1))
     rate = DOUBT_PER_SHORTFALL * (shortfall > 2 * LEAST_RISE)
@@ -128,7 +134,11 @@ def has_work(context: Context, is_owed: bool = False) -> bool:
         return fitted.efficiency < (GOOD if has_gaps else POOR)
     if note.is_travelling or not fitted.is_bent:
         return note.is_travelling or len(note.way.levels) < PATIENCE
-    if has_gaps and anneal.POOR_EFFICIENCY <= fitted.efficiency < GOOD:
+    if (
+        has_gaps
+        and fitted.efficiency < GOOD
+        and not measure.is_below(context, anneal.POOR_EFFICIENCY)
+    ):
         return True
     if is_rising(note.way.levels, 2, 2 * LEAST_RISE) and len(note.way.levels) > 4:
         return True  # it is still finding mass, however even its weights seem
@@ -154,8 +164,10 @@ def turn(context: Context, n_allowed: int) -> Turn:
     journey = note.journey and note.journey.after(values)
     note = replace(note, way=way, journey=journey, fingerprint=fitted.fingerprint)
     context.keep(note)  # a round that fails to train must still count
-    memory, beta = (min(journey.n_rounds, TRAVEL_MEMORY), journey.beta) if journey else (MEMORY, 1)
-    rows = recent_rows(context.ledger, memory * size)
+    rows, beta = (
+        recent_rows(context.ledger, n_remembered(note, size)),
+        journey.beta if journey else 1,
+    )
     if rows.values.max(initial=-math.inf) > -math.inf:
         model = improved(model, rows._replace(values=beta * rows.values), plan, rng)
         # One heavy draw sinks a round's efficiency, and its gap has now been trained on.
@@ -237,11 +249,26 @@ def round_size(note: Bending) -> int:
     n_dim = note.way.model.parts[0].n_dim
     size = growth * (n_dim + 10) * np.clip(3 * n_dim, *FIRST_ROUND)
     size = TRAVEL_ROUND * max(n_dim, 12) if note.is_travelling else size
-    return int(min(size * math.sqrt(n_heavy_parts(note.way.model)), MAX_ROUND))
+    return int(min(size * (1 + FURTHER_ROUND * (n_heavy_parts(note.way.model) - 1)), MAX_ROUND))
+
+
+def flows_of(model: Fitted) -> list[Flow]:
+    return [part.warp.bend for part in model.parts if isinstance(part.warp.bend, Flow)]
+
+
+def n_weights(note: Bending) -> int:
+    return max((flow.n_weights for flow in flows_of(note.way.model)), default=0)
+
+
+def n_remembered(note: Bending, size: int) -> int:
+    """With fewer draws than it has weights, a flow learns their noise."""
+    if note.journey is not None:
+        return size * min(note.journey.n_rounds, TRAVEL_MEMORY)
+    return int(np.clip(DRAWS_PER_WEIGHT * n_weights(note), MEMORY * size, 2 * MEMORY * size))
 
 
 def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
-    flows = [part.warp.bend for part in note.way.model.parts if isinstance(part.warp.bend, Flow)]
+    flows = flows_of(note.way.model)
     depth = max((sum(not block.is_stiff for block in flow.blocks) for flow in flows), default=1)
     # Deep flows of many dimensions have dearer steps.
     n_dim = note.way.model.parts[0].n_dim
@@ -249,13 +276,12 @@ def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
     n_steps, n_rounds = int(min(size, MAX_ROUND) / (DRAWS_PER_STEP * cost)), len(note.way.levels)
     if note.is_travelling:
         return Plan(min(n_steps, MOST_TRAVEL_STEPS), is_stiff=True, races=n_rounds in TRAVEL_RACES)
-    races, deepens = (
-        n_rounds in RACING_ROUNDS and efficiency < POOR,
-        n_rounds in DEEPENING_ROUNDS and efficiency < GOOD,
-    )
+    races = n_rounds in RACING_ROUNDS and efficiency < POOR
+    has_draws = (DRAWS_PER_WEIGHT + 1) * n_weights(note) < 2 * MEMORY * size
+    deepens = n_rounds in DEEPENING_ROUNDS and efficiency < GOOD and has_draws
     is_moving = n_dim > MAX_ANNEALED_DIM and efficiency < anneal.POOR_EFFICIENCY
     n_steps = max(n_steps, min(LEAST_STEPS, size // 4))
-    return Plan(n_steps, is_moving=is_moving, races=races, deepens=deepens)
+    return Plan(n_steps, False, is_moving, note.has_left_peaks, races, deepens)
 
 
 def is_rising(levels: Floats, n: int, least: float) -> bool:

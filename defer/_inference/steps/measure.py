@@ -8,14 +8,14 @@ import numpy as np
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..lasting import NO_CONTROLS, Controls, Report
-from ..ledger import N_SEQUENCES, Kind
+from ..ledger import N_SEQUENCES, Batch, Kind
 from ..proposals.controls import Regression
 from ..proposals.fitted import Fitted
 from ..proposals.proposal import Proposal
 from ..proposals.sieve import Sieve, can_sift
 from ..proposals.sobol import SobolSequences
 from ..proposals.space import Warp
-from ..weights import effective_size, log_sum, normalised
+from ..weights import effective_size, kth_largest, log_sum, normalised
 from .fit import recent_pool
 from .gather import add_starts, sites_at
 from .protocol import Context, Request, Turn
@@ -23,7 +23,7 @@ from .protocol import Context, Request, Turn
 STAGE = "measure"
 # Wider batches gain no speed, and their temporaries would set the run's peak of memory.
 BATCH_SIZE = 4096
-N_WARNINGS = 256
+N_WARNINGS, N_LONE = 256, 3
 LEAST_SIFTED_EFFICIENCY = 0.08  # below it, no affordable number of candidates is enough
 # A draw is a surprise, and is climbed from, if it holds this share and is this many times typical.
 SURPRISING_SHARE, SURPRISING_RATIO, MAX_SURPRISES = 0.005, 50, 3
@@ -41,13 +41,29 @@ class Series(Stored):
     warning_masses: Floats
 
 
-def n_drawn(context: Context) -> int:
+def current_batches(context: Context) -> list[Batch]:
     """From the proposal that the next turn would use."""
     series, fitted = context.recall(Series), context.recall(Fitted)
     if series is None or fitted is None or series.fingerprint != fitted.fingerprint:
-        return 0
+        return []
     batches = context.ledger.batches
-    return sum(len(b) for b in batches if b.kind == Kind.MEASURE and b.series == series.number)
+    return [
+        batch for batch in batches if batch.kind == Kind.MEASURE and batch.series == series.number
+    ]
+
+
+def n_drawn(context: Context) -> int:
+    return sum(map(len, current_batches(context)))
+
+
+def is_below(context: Context, efficiency: float) -> bool:
+    """Whether the current draws are. A few heavy ones only show flows a gap to train on."""
+    fitted, batches = context.recall(Fitted), current_batches(context)
+    if fitted is None or not batches or fitted.efficiency >= efficiency:
+        return False
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    usual = np.minimum(log_weights, kth_largest(log_weights, 1 + N_LONE * fitted.is_bent))
+    return effective_size(usual) < efficiency * len(usual)
 
 
 def may_gain_by_sifting(context: Context) -> bool:
@@ -121,12 +137,7 @@ def begin_series(context: Context) -> None:
 
 def learn_from_series(context: Context, series: Series, n_new: int) -> None:
     """Tell the other steps how the proposal really fares."""
-    batches = [
-        batch
-        for batch in context.ledger.batches
-        if batch.kind == Kind.MEASURE and batch.series == series.number
-    ]
-    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    log_weights = np.concatenate([batch.log_weights for batch in current_batches(context)])
     fitted, report = context.recall(Fitted), context.recall(Report) or Report()
     assert fitted is not None
     context.keep(replace(fitted, efficiency=effective_size(log_weights) / len(log_weights)))

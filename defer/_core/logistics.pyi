@@ -1,0 +1,6 @@
+from .._basics.typing import Floats
+
+def log_odds(
+    points: Floats, shares: Floats, centres: Floats, widths: Floats
+) -> tuple[Floats, Floats]: ...
+def quantiles(targets: Floats, shares: Floats, centres: Floats, widths: Floats) -> Floats: ...

@@ -1,0 +1,128 @@
+"""Trains a network q on the values of a density p, at draws from any proposals.
+
+Each draw pulls log q towards log p, in proportion to the mass that either puts there. The steps
+are natural gradients, as a flow's are.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._core.training import Matrix
+from ..weights import clipped, evenly_picked, log_sum
+from .flow_training import N_WARMING_STEPS, REFRESH_PERIOD, Metric, Singles
+from .network import LOG_WIDTHS, N_LOGISTICS, Network, input_ranks
+
+STEP_LENGTH = 0.04
+# Residuals count up to these sizes. Too little density is the worse fault: it loses modes.
+RESIDUALS = -1, 3
+# In mean weights: the most that a draw counts for under p and under q, and its least chance.
+HEAVIEST, HEAVIEST_OWN, LEAST_CHANCE = 16, 3, 0.7
+
+
+class Pupil:
+    """A copy of a network, with room for its passage over so many points."""
+
+    def __init__(self, network: Network, n: int) -> None:
+        self._start, self._n_dim = network, len(network.origin)
+        *hidden, output = *network.hidden, network.output.reshape(-1, network.output.shape[-1])
+        rows = [network.degrees] * len(hidden) + [np.arange(self._n_dim).repeat(3 * N_LOGISTICS)]
+        self.metrics = list(map(Metric, rows, input_ranks(self._n_dim, network.degrees)))
+        self.matrices = [
+            Matrix(layer, metric.mask, np.ones((layer.shape[1], n), np.float32))
+            for layer, metric in zip((*hidden, output), self.metrics, strict=True)
+        ]
+
+    def look(self, axes: Singles) -> Singles:
+        """The log density at standardised points. The matrices' scores become its gradients."""
+        *hidden, output = self.matrices
+        slopes, units = [], slice(1 + self._n_dim, None)
+        for matrix in self.matrices:
+            matrix.inputs[1 : units.start] = axes
+        for matrix, above in zip(hidden, self.matrices[1:], strict=True):
+            sums = matrix.entries @ matrix.inputs
+            factors = 1 / np.sqrt(1 + sums * sums)
+            np.multiply(sums, factors, out=above.inputs[units])
+            slopes.append(factors * factors * factors)
+        shape = self._n_dim, 3, N_LOGISTICS, -1
+        outputs = (output.entries @ output.inputs).reshape(shape)
+        log_densities = mixed(axes, outputs, output.scores.reshape(shape))
+        for layer in reversed(range(len(hidden))):
+            above = self.matrices[layer + 1]
+            at_units = above.entries[:, units].T @ above.scores
+            np.multiply(at_units, slopes[layer], out=hidden[layer].scores)
+        return log_densities
+
+    def move(self, pulls: Floats, length: float) -> None:
+        """Along the natural gradient of `pulls @ log q`, if that is finite."""
+        for matrix in self.matrices:
+            np.matmul(matrix.scores, (matrix.inputs * np.float32(pulls)).T, out=matrix.gradient)
+        if 0 < (square := sum(matrix.whiten() for matrix in self.matrices)) < math.inf:
+            for matrix in self.matrices:
+                matrix.move(length / math.sqrt(square))
+
+    def network(self) -> Network:
+        *hidden, output = (matrix.entries.astype(float) for matrix in self.matrices)
+        output = output.reshape(self._start.output.shape)
+        return replace(self._start, hidden=tuple(hidden), output=output)
+
+
+def mixed(axes: Singles, outputs: Singles, gradients: Singles) -> Singles:
+    """The log density of the outputs' logistics. Its gradients are written in their shape."""
+    shares = np.exp(np.maximum(outputs[:, 0] - outputs[:, 0].max(axis=1, keepdims=True), -20))
+    shares /= shares.sum(axis=1, keepdims=True)
+    sharpness = np.exp(-outputs[:, 2].clip(*LOG_WIDTHS))
+    # Further out, single precision would underflow, and take many times as long.
+    offsets = ((axes[:, None] - outputs[:, 1]) * sharpness).clip(-40, 40)
+    odds = np.exp(offsets)
+    above = 1 / (1 + odds)
+    terms = shares * sharpness * (odds * above * above)
+    densities = terms.sum(axis=1)
+    terms /= densities[:, None]
+    falls = terms * (1 - 2 * above)
+    np.subtract(terms, shares, out=gradients[:, 0])
+    np.multiply(falls, sharpness, out=gradients[:, 1])
+    np.subtract(falls * offsets, terms, out=gradients[:, 2])
+    return np.asarray(np.log(densities).sum(axis=0))
+
+
+def trained(
+    network: Network,
+    coordinates: Floats,
+    values: Floats,
+    log_proposals: Floats,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> Network:
+    """For `(steps, points in each)`. Both log densities are in the coordinates, and p has mass."""
+    log_weights = values - log_proposals
+    log_weights -= log_sum(clipped(log_weights, 20)) - math.log(len(values))
+    weights = np.exp(np.minimum(log_weights, math.log(HEAVIEST)))
+    chances = weights + LEAST_CHANCE
+    rows = rng.permutation(evenly_picked(np.log(chances), math.prod(shape)))
+    picked, weights, chances = coordinates.take(rows, axis=1), weights[rows], chances[rows]
+    # Some of the proposals' spread stays in, or a few heavy draws would set the scales.
+    origin = picked @ (masses := (weights / chances + 0.01) / (weights / chances + 0.01).sum())
+    spreads = np.sqrt(np.square(picked - origin[:, None]) @ masses)
+    network = network.recentred(origin, np.maximum(spreads, 1e-12))
+    axes = network.standardised(picked).astype(np.float32)
+    log_proposals, log_weights = (
+        log_proposals[rows] + np.log(network.spreads).sum(),
+        log_weights[rows],
+    )
+
+    pupil, (n_steps, size) = Pupil(network, shape[1]), shape
+    for step in range(n_steps):
+        batch = slice(step * size, (step + 1) * size)
+        log_own = pupil.look(axes[:, batch]) - log_proposals[batch]
+        if step < 3 or step % REFRESH_PERIOD == 0:
+            for matrix, metric in zip(pupil.matrices, pupil.metrics, strict=True):
+                metric.refresh(matrix, np.ones(size, np.float32))
+        own = np.exp(np.clip(log_own, -30, math.log(HEAVIEST)))
+        residuals = np.clip(log_weights[batch] - log_own, *RESIDUALS)
+        residuals -= np.average(residuals, weights=own / chances[batch])
+        pulls = (np.minimum(own, HEAVIEST_OWN) + weights[batch]) / chances[batch] * residuals
+        pupil.move(pulls, STEP_LENGTH * min((step + 1) / N_WARMING_STEPS, 1) * (1 - step / n_steps))
+    return pupil.network()
