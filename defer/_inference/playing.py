@@ -74,6 +74,7 @@ class Player:
             settings.batch_size,
             settings.criteria,
             not settings.prior.is_box,
+            self._data.goal.n_eff > 0,
         )
 
     def _begin_turn(self) -> None:

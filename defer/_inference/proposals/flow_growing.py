@@ -39,6 +39,7 @@ TOLERATED_LOSS = 0.05
 HEAT_STEPS = 250
 # Parts have draws and training by this power of their masses, as each has a whole shape to learn.
 ATTENTION_POWER = 0.3
+EFFORT_POWER = 0.3  # of their number, by which they have more training between them
 
 
 class Plan(NamedTuple):
@@ -160,7 +161,7 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
     sharing, parts = Sharing(fit, rows), []
     *own_masses, background = sharing.masses()
     masses, background = np.maximum(own_masses, 1e-6), max(background, FAINT_BACKGROUND)
-    efforts = attention(masses) * math.sqrt(n_heavy_parts(fit))
+    efforts = attention(masses) * n_heavy_parts(fit) ** EFFORT_POWER
     for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
         portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
         if mass > LEAST_SHARE / 10 and portion.can_teach and not part.islands().any():

@@ -14,14 +14,14 @@ from ..._basics.typing import Floats
 from ..._files.stored import Stored
 from ..goal import LEAST_DRAWS, Standing
 from ..lasting import Report
-from ..ledger import Kind, Rows
+from ..ledger import N_SEQUENCES, Kind, Rows
 from ..proposals.fitted import Fitted
 from ..proposals.flow import Flow
 from ..proposals.flow_growing import Plan, exploring, improved, n_heavy_parts, split
 from ..proposals.flow_judging import is_better, judged, recent_rows
 from ..proposals.journey import Journey, Way, from_prior, is_beyond
 from ..proposals.seeds import Seeds
-from ..proposals.sobol import shifted_sobol
+from ..proposals.sobol import SobolSequences, shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.winding import unwound
 from ..search.modes import Modes, log_masses
@@ -31,8 +31,8 @@ from .fit import LOST, MAX_ANNEALED_DIM, Fitting, is_lost, recent_pool
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
-# Efficiencies: of a fit to bend, and two to end with.
-POOR, GOOD, FINE = 0.4, 0.7, 0.9
+# Efficiencies: of a round to count, of a fit to bend, and two to end with.
+FAIR, POOR, GOOD, FINE = 0.3, 0.4, 0.7, 0.9
 # Draws a dimension in a round: while travelling, and at first afterwards, from few dimensions to
 # many. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, (40, 100), 1.15, 12_000
@@ -155,9 +155,14 @@ def turn(context: Context, n_allowed: int) -> Turn:
     note = resumed(context, fitted)
     size = min(max(round_size(note), context.batch_size), n_allowed)
     proposal = exploring(model := note.way.model, note.is_travelling, rng)
-    points = proposal.draw(shifted_sobol(size, context.n_dim + 1, rng), rng)
+    if does_measure := size >= N_SEQUENCES and should_measure(context, note):
+        sobol = SobolSequences(N_SEQUENCES, context.n_dim + 1, int(rng.integers(2**62)))
+        points = proposal.draw(sobol.read(size // N_SEQUENCES), rng)
+    else:
+        points = proposal.draw(shifted_sobol(size, context.n_dim + 1, rng), rng)
     log_proposals = proposal.blended(log_parts := proposal.log_parts(points))
-    values = yield Request(points.scores, Kind.LEARN, log_proposals)
+    kind, series = (Kind.MEASURE, context.ledger.n_rows) if does_measure else (Kind.LEARN, 0)
+    values = yield Request(points.scores, kind, log_proposals, series)
 
     level, efficiency = judged(model, log_parts, values, log_proposals)
     plan, way = plan_of(note, size, efficiency), note.way.judged(level, efficiency)
@@ -176,6 +181,13 @@ def turn(context: Context, n_allowed: int) -> Turn:
             adopt(context, fitted := model, level)
         note = replace(note, way=replace(way, model=model), fingerprint=fitted.fingerprint)
     context.keep(steered(context, note, can_afford_more=n_allowed >= ROUNDS_TO_AFFORD * size))
+
+
+def should_measure(context: Context, note: Bending) -> bool:
+    """A fair round adds draws. Its tails would blur a long series, so it counts only on request."""
+    latest = note.way.efficiencies[-2:]
+    is_fair = not note.is_travelling and len(latest) == 2 and latest.min() > FAIR
+    return context.wants_draws and bool(is_fair)
 
 
 def adopt(context: Context, model: Fitted, level: float) -> None:

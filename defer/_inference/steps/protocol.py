@@ -55,6 +55,7 @@ class Context:
     batch_size: int  # points that a request should have, to keep the workers busy; or 0
     criteria: Criteria = DEFAULT_CRITERIA
     has_tails: bool = False  # the prior is no box, so far scores may be far parameters
+    wants_draws: bool = False  # the run ends once it has enough effective ones
 
     @property
     def n_dim(self) -> int:
