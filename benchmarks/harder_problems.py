@@ -32,6 +32,8 @@ HARDER = (
     "band6",
     "helix5",
     "crowd8",
+    "hidden9",
+    "comb6",
 )
 Made = tuple[LogDensity, float]
 
@@ -171,6 +173,21 @@ def labels(n_dim: int, rng: np.random.Generator) -> Made:
     return log_density, float(np.log(len(orders)))
 
 
+def hidden(n_dim: int, rng: np.random.Generator) -> Made:
+    """Like `labels`, with a last axis that suits each order elsewhere, and hides the symmetry."""
+    n_parts = n_dim // 2
+    parts = np.column_stack([np.linspace(0.2, 0.8, n_parts), rng.uniform(0.2, 0.8, n_parts)])
+    sds, orders = rng.uniform(0.004, 0.02, (n_parts, 2)), list(permutations(range(n_parts)))
+    lasts = rng.uniform(0.25, 0.75, (len(orders), 1))
+
+    def log_density(x: Array) -> Array:
+        terms = normal(x[:, :-1].reshape(-1, n_parts, 1, 2), parts, sds)
+        terms = terms[:, np.arange(n_parts), orders].sum(axis=2)
+        return np.logaddexp.reduce(terms + normal(x[:, -1:, None], lasts, 0.04), axis=1)
+
+    return log_density, float(np.log(len(orders)))
+
+
 def band(n_dim: int, rng: np.random.Generator) -> Made:
     """A band that winds round the first two axes, which are angles. The others are narrow."""
     phases, centre = rng.random(2), rng.uniform(0.3, 0.7, n_dim - 2)
@@ -208,11 +225,22 @@ def crowd(n_dim: int, rng: np.random.Generator) -> Made:
     return log_density, float(np.log(shares * inside[0] + (1 - shares) * inside[1]).sum())
 
 
+def comb(n_dim: int, rng: np.random.Generator) -> Made:
+    """Six peaks along every axis, which make it rough."""
+    phases, heights = rng.random(n_dim), rng.uniform(3, 6, n_dim)
+
+    def log_density(x: Array) -> Array:
+        return np.cos(2 * np.pi * (6 * x + phases)) @ heights
+
+    return log_density, float(np.log(special.i0(heights)).sum())
+
+
 FAMILIES: dict[str, Callable[[int, np.random.Generator], Made]] = {
     family.__name__: family
     for family in (
         *(funnel, needle, corner, edge, rotated_banana, twin_bananas),
-        *(wave, flat, blade, angles, modes, cauchy, simplex, labels, band, helix, crowd),
+        *(wave, flat, blade, angles, modes, cauchy, simplex, labels, band, helix),
+        *(crowd, hidden, comb),
     )
 }
 

@@ -12,7 +12,17 @@ from scipy import stats
 import defer
 import examples
 from defer._inference.proposals import adapting, controls, sieve, winding
-from defer._inference.steps import anneal, axes, basins, bend, explore, mirror, seams
+from defer._inference.steps import (
+    anneal,
+    axes,
+    basins,
+    bend,
+    explore,
+    mirror,
+    relabel,
+    seams,
+    shrink,
+)
 from harder_problems import HARDER, make_harder_problem
 from measure import Target
 from problems import Problem, make_problem
@@ -42,9 +52,11 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "axes": [(axes, "has_work", _never)],
     "tempering": [(adapting, "next_beta", lambda *_: 1.0)],
     "symmetries": [(mirror, "has_work", _never)],
+    "relabelling": [(relabel, "has_work", _never)],
     "seams": [(seams, "has_work", _never)],
     "twists": [(winding, "MAX_UNWOUND_DIM", 0)],
     "flows": [(bend, "has_work", _never)],
+    "network": [(shrink, "can_begin", _never)],
     "annealing": [(anneal, "can_afford", _never)],
     "sieve": [(sieve, "MAX_TERMS", 0)],
     "control variates": [(controls, "LARGEST_CORRECTION", 0)],

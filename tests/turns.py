@@ -45,7 +45,7 @@ def play(step, context, log_density, n_allowed):
                 continue
             values = log_density(special.ndtr(request.scores.T))
             values[(abs(request.scores) > 7).any(axis=0)] = -np.inf
-            labels = step.__name__.rpartition(".")[2], request.kind, 0
+            labels = step.__name__.rpartition(".")[2], request.kind, request.series
             is_new = np.ones(len(values), bool)
             context.ledger.append(
                 Batch(*labels, request.scores, request.log_proposals, values, is_new)

@@ -26,7 +26,12 @@ ABLATED = {  # by budget
     60_000: ("helix5", "transit_search"),
 }
 # Dearer problems, each with its budget and the one part that it is run without.
-ABLATED_ONCE = {"sieve": ("shells5", FULL), "annealing": ("crowd8", 300_000)}
+ABLATED_ONCE = {
+    "sieve": ("shells5", FULL),
+    "relabelling": ("hidden9", 25_000),
+    "network": ("crowd8", 300_000),
+    "annealing": ("comb6", 600_000),
+}
 N_ABLATED_SEEDS = 3
 
 
@@ -211,15 +216,24 @@ def _real(rows: Sequence[Row]) -> str:
 
 
 def _ablation(store: Store) -> str:
-    def figures(index: int) -> dict[tuple[str, int], Array]:
-        """The root mean square of the errors, and of the error bars."""
+    def runs_of(index: int) -> dict[tuple[str, int], list[Row]]:
         return {
-            (name, runs[0]["budget"]): np.sqrt(
-                [np.mean(_column(runs, key) ** 2) for key in ("error", "error_bar")]
-            )
+            (name, runs[0]["budget"]): runs
             for name, rows in _groups(store.rows(f"ablation{index}"), "problem").items()
             for runs in _groups(rows, "budget").values()
         }
+
+    def figures(index: int) -> dict[tuple[str, int], Array]:
+        """The root mean square of the errors, and of the error bars."""
+        return {
+            case: np.sqrt([np.mean(_column(runs, key) ** 2) for key in ("error", "error_bar")])
+            for case, runs in runs_of(index).items()
+        }
+
+    def further_flags(index: int) -> str:
+        own, whole = runs_of(index), runs_of(0)
+        passes = [sum(run["reliable"] for case in own for run in of[case]) for of in (whole, own)]
+        return str(int(passes[0] - passes[1]))
 
     def cell(factor: float) -> str:
         return f"**{factor:,.0f}**" if factor >= 3 else f"{factor:.1f}"
@@ -233,6 +247,7 @@ def _ablation(store: Store) -> str:
     ]
     bars = [np.exp(np.log([bar for _, bar in each.values()]).mean()) for each in ratios]
     lines.append(["Error bars, geometric mean", "", "", *(f"{bar:.2f}" for bar in bars)])
+    lines.append(["Further runs flagged", "", "", *map(further_flags, range(1, len(ABLATIONS)))])
     parts = [part[0].upper() + part[1:] for part in list(ABLATIONS)[1:]]
     return markdown(["Problem", "Evaluations", "Error", *parts], lines)
 

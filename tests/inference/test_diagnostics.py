@@ -106,3 +106,13 @@ def test_a_run_stopped_before_it_measures(stage):
     posterior = flagged("stopped before", bell, (0, 1), max_evals=5000, callback=stop)
     assert posterior.stopped_early
     assert posterior.log_z == pytest.approx(0, abs=0.2)
+
+
+def test_a_crowd_is_flagged_though_no_mode_holds_much_of_its_mass():
+    centres = np.random.default_rng(0).uniform(0.1, 0.9, (300, 3))
+
+    def log_density(x):
+        squares = np.square(x).sum(axis=1)[:, None] - 2 * x @ centres.T + np.square(centres).sum(1)
+        return -0.5 * squares.min(axis=1) / 0.003**2
+
+    flagged("many separate modes", log_density, [(0, 1)] * 3, max_evals=60_000)

@@ -1,5 +1,6 @@
 """Shapes that normals fit badly: the step that bends the proposal."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -13,7 +14,8 @@ from defer._inference.proposals.flow_growing import split
 from defer._inference.proposals.journey import Way
 from defer._inference.proposals.proposal import proposal_of
 from defer._inference.proposals.space import LOST_SCORE, Points
-from defer._inference.steps import bend, fit
+from defer._inference.results.estimate import Estimate
+from defer._inference.steps import anneal, bend, fit, measure
 from defer._inference.weights import effective_size
 from harder_problems import normal
 from problems import make_problem
@@ -129,6 +131,36 @@ def test_draws_with_nothing_to_teach_spoil_nothing_and_bending_ends(monkeypatch,
     with np.errstate(all="ignore"):
         assert not np.isnan(context.recall(Fitted).log_density(Points(np.zeros((1, 1))))).any()
     assert value > -np.inf or not bend.has_work(context)
+
+
+@pytest.mark.parametrize("wants_draws", [False, True])
+def test_fair_rounds_measure_the_evidence_where_draws_are_asked_for(wants_draws):
+    context = replace(context_with(normals([[0.5, 0.5]], 0.05)), wants_draws=wants_draws)
+    for _ in range(6):
+        play(bend, context, lambda u: normal(u, 0.5, 0.04), 1000)
+    estimate = Estimate(context.ledger, None, None)
+    assert estimate.has_mass == wants_draws
+    assert not wants_draws or (estimate.n_eff > 500 and abs(estimate.log_z) < 0.02)
+
+
+@pytest.mark.parametrize(("n_heavy", "anneals"), [(1, False), (8, True)])
+def test_a_lone_heavy_draw_is_no_reason_to_give_flows_up(n_heavy, anneals):
+    def bell(u):
+        return normal(u, 0.5, 0.04)
+
+    context = context_with(normals([[0.5, 0.5]], 0.1))
+    for _ in range(4):
+        play(bend, context, bell, 1000)
+    assert context.recall(Fitted).is_bent
+
+    def with_heavy_draws(u):
+        values = bell(u)
+        values[np.argsort(-values)[:n_heavy]] += 12
+        return values
+
+    play(measure, context, with_heavy_draws, 4000)
+    assert context.recall(Fitted).efficiency < anneal.POOR_EFFICIENCY
+    assert anneal.has_work(context, 10**6) == anneals
 
 
 def test_flows_give_way_to_annealing_only_after_many_poor_rounds():

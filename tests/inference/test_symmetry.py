@@ -1,5 +1,6 @@
 """Relabelled and mirrored copies of a mode."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -8,7 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import defer
 from defer._inference.proposals.symmetry import generated, images, usual_symmetries
-from harder_problems import make_harder_problem
+from defer._inference.search.modes import Modes
+from defer._inference.steps import relabel
+from harder_problems import make_harder_problem, normal
+from turns import context_with, normals, play
 
 
 def needle_at(centre):
@@ -78,3 +82,25 @@ def test_the_candidates_generate_every_signed_permutation_of_three_axes():
     moved = images(np.array([[1.0], [2.0], [3.0]]), group).T
     assert len(np.unique(moved, axis=0)) == len(group) == 6 * 2**3
     assert_array_equal(np.sort(abs(moved)), np.tile([1, 2, 3], (48, 1)))
+
+
+def test_copies_under_a_hidden_symmetry_are_deduced_from_a_few():
+    orders, sds = permutations([0.1, 0.2, 0.9]), np.array([0.003, 0.003, 0.003, 0.05])
+    centres = np.array([[*order, 0.35 + 0.06 * k] for k, order in enumerate(orders)])
+
+    def log_density(u):  # flat between the modes, so that no climb finds one by itself
+        return np.maximum(normal(u[:, None], centres, sds).max(axis=1), -50)
+
+    def found_from(known):
+        context = context_with(normals(centres[known], sds))
+        modes = context.recall(Modes)
+        sites = replace(modes.sites, values=log_density(centres[known]))
+        context.keep(replace(modes, sites=sites, found_at=np.zeros(len(known), np.int64)))
+        assert relabel.has_work(context) == (len(known) > 1)
+        play(relabel, context, log_density, 2000)
+        assert not relabel.has_work(context)
+        return context.recall(Modes).sites.centres + 0.5
+
+    found = found_from([0, 1, 2])
+    assert_allclose(found[np.argsort(found[:, 3])], centres, atol=0.01)
+    assert len(found_from([0, 1])) == 2 and len(found_from([0])) == 1
