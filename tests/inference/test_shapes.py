@@ -160,7 +160,8 @@ def test_a_lone_heavy_draw_is_no_reason_to_give_flows_up(n_heavy, anneals):
 
     play(measure, context, with_heavy_draws, 4000)
     assert context.recall(Fitted).efficiency < anneal.POOR_EFFICIENCY
-    assert anneal.has_work(context, 10**6) == anneals
+    with np.errstate(all="ignore"):
+        assert anneal.has_work(context, 10**6) == anneals
 
 
 def test_flows_give_way_to_annealing_only_after_many_poor_rounds():
