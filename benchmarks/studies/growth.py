@@ -1,6 +1,6 @@
 """What ten times the budget gives and costs `infer` on the hard shapes.
 
-It takes about ten minutes, and needs Linux. It can be stopped and started again.
+It takes about twenty minutes, and needs Linux. It can be stopped and started again.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from shape_problems import SHAPES, WITH_DATA
 from store import Row, Store
 from studies.shapes import LONG, measured_run
 
-PROBLEMS = [name for name, (budget, _) in SHAPES.items() if budget < LONG]
+PROBLEMS = list(SHAPES)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -82,9 +82,10 @@ def offers(context: Context, goal: Goal) -> Offers:
         yield anneal, max(budget.n_left, 1)
     if standing is not None and budget.n_left < N_SEQUENCES:
         return
-    if goal.is_met(standing) and shrink.has_taken_over(context):
-        return
-    if goal.is_met(standing) and not (has_fit and fit.has_work(context)):
+    if shrink.has_taken_over(context):
+        if goal.is_met(standing) and shrink.has_measured(context):
+            return
+    elif goal.is_met(standing) and not (has_fit and fit.has_work(context)):
         if (context.recall(Report) or Report()).is_still_finding and budget.n_left > 0.2 * plan:
             yield from searching(context, budget, budget.n_left / 3)
         return

@@ -14,8 +14,9 @@ from defer._core.logistics import log_odds, quantiles
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.network import Network
 from defer._inference.proposals.network_training import Pupil
+from defer._inference.results.estimate import Estimate
 from defer._inference.search.modes import Modes
-from defer._inference.steps import shrink
+from defer._inference.steps import measure, shrink
 from harder_problems import make_harder_problem, normal
 from turns import context_with, normals, play
 
@@ -127,10 +128,10 @@ def test_many_round_modes_that_fit_badly_call_for_a_network_but_pieces_of_a_ridg
 
 
 def shrunk(context, log_density, n_allowed):
-    while (n_left := n_allowed - context.ledger.n_evals) and (
-        not context.ledger.n_evals or (shrink.has_taken_over(context) and shrink.has_work(context))
-    ):
+    while n_left := n_allowed - context.ledger.spent_by("shrink"):
         play(shrink, context, log_density, n_left)
+        if not (shrink.has_taken_over(context) and shrink.has_work(context)):
+            break
     return context.recall(Fitted)
 
 
@@ -174,3 +175,18 @@ def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tm
         values = problem.log_density(np.where(np.arange(8) == axis, line, 0.3))
         assert mean == pytest.approx(special.softmax(values) @ line[:, 0], abs=0.01)
     assert defer.load(saved).run(problem.log_density, vectorized=True).log_z == posterior.log_z
+
+
+def test_draws_from_before_the_network_do_not_count_once_it_has_its_own():
+    def log_density(u):  # the fit knows one mode of two, and its weights are even
+        return normal(abs(u - 0.5), 0.25, 0.01)
+
+    context = context_with(normals([[0.25]], 0.01), 1.0)
+    play(measure, context, log_density, 256)
+    shrunk(context, log_density, 20_000)
+    assert not shrink.has_measured(context) and Estimate(context.ledger, None, None).n_draws == 256
+    play(measure, context, log_density, 512)
+    with np.errstate(all="ignore"):
+        estimate = Estimate(context.ledger, None, None)
+        assert shrink.has_measured(context) and estimate.n_draws == 512
+    assert estimate.log_z == pytest.approx(np.log(2), abs=0.03)

@@ -8,6 +8,7 @@ estimate unbiased.
 
 import math
 from functools import cached_property
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..lasting import Controls, Regions
-from ..ledger import N_SEQUENCES, Kind, Ledger, scores_at
+from ..ledger import N_SEQUENCES, Batch, Kind, Ledger, scores_at
 from ..weights import evenly_picked
 from .regions import regions_at
 
@@ -31,11 +32,9 @@ TINY = 1e-300
 
 class Estimate:
     def __init__(self, ledger: Ledger, regions: Regions | None, controls: Controls | None) -> None:
-        self.batches = [batch for batch in ledger.batches if batch.kind == Kind.MEASURE]
-        # Annealing follows only on draws that have failed, and its own are too few to part.
+        self.batches = counted_batches(ledger)
+        # Its draws are too few to part.
         self._is_annealed = bool(self.batches) and self.batches[-1].step == "anneal"
-        if self._is_annealed:
-            self.batches = [batch for batch in self.batches if batch.step == "anneal"]
         self.regions = regions
         sizes = [len(batch) for batch in self.batches]
         self.n_draws = sum(sizes)
@@ -107,6 +106,16 @@ class Estimate:
         )
         says = says_of(sums / lengths[:, None, None], sums**2 / np.maximum(squares, TINY), counts)
         return np.asarray(np.log(says / lengths[:, None, None]).ravel()[bins])
+
+
+def counted_batches(ledger: Ledger) -> list[Batch]:
+    """Annealing and a network follow on draws that have failed, where no region may tell."""
+    batches = [batch for batch in ledger.batches if batch.kind == Kind.MEASURE]
+    if batches and batches[-1].step == "anneal":
+        return [batch for batch in batches if batch.step == "anneal"]
+    since = dropwhile(lambda batch: batch.step != "shrink", ledger.batches)
+    later = {batch.series for batch in since if batch.kind == Kind.MEASURE}
+    return [batch for batch in batches if batch.series in later or not later]
 
 
 def relative_errors(sums: NDArray[Any]) -> Floats:

@@ -169,10 +169,8 @@ def turn(context: Context, n_allowed: int) -> Turn:
     journey = note.journey and note.journey.after(values)
     note = replace(note, way=way, journey=journey, fingerprint=fitted.fingerprint)
     context.keep(note)  # a round that fails to train must still count
-    rows, beta = (
-        recent_rows(context.ledger, n_remembered(note, size)),
-        journey.beta if journey else 1,
-    )
+    rows = recent_rows(context.ledger, n_remembered(note, size))
+    beta = journey.beta if journey else 1
     if rows.values.max(initial=-math.inf) > -math.inf:
         model = improved(model, rows._replace(values=beta * rows.values), plan, rng)
         # One heavy draw sinks a round's efficiency, and its gap has now been trained on.
@@ -293,7 +291,8 @@ def plan_of(note: Bending, size: int, efficiency: float) -> Plan:
     deepens = n_rounds in DEEPENING_ROUNDS and efficiency < GOOD and has_draws
     is_moving = n_dim > MAX_ANNEALED_DIM and efficiency < anneal.POOR_EFFICIENCY
     n_steps = max(n_steps, min(LEAST_STEPS, size // 4))
-    return Plan(n_steps, False, is_moving, note.has_left_peaks, races, deepens)
+    plan = Plan(n_steps, is_moving=is_moving, races=races, deepens=deepens)
+    return plan._replace(is_hierarchical=note.has_left_peaks)
 
 
 def is_rising(levels: Floats, n: int, least: float) -> bool:

@@ -23,7 +23,7 @@ from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..search.modes import Modes, log_masses
 from ..weights import effective_size, log_sum, normalised
-from . import axes
+from . import axes, measure
 from .fit import LOST, log_mean
 from .protocol import Context, Request, Turn
 
@@ -96,6 +96,10 @@ def shortfall(context: Context) -> float | None:
     """None unless the run's fit is a network."""
     note, fitted = context.recall(Shrinking), context.recall(Fitted)
     return None if note is None or fitted is None or not fitted.is_network else note.shortfall
+
+
+def has_measured(context: Context) -> bool:
+    return shortfall(context) is not None and measure.n_drawn(context) > 0
 
 
 def has_work(context: Context) -> bool:
