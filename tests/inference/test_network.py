@@ -177,6 +177,7 @@ def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tm
     assert defer.load(saved).run(problem.log_density, vectorized=True).log_z == posterior.log_z
 
 
+@np.errstate(all="ignore")
 def test_draws_from_before_the_network_do_not_count_once_it_has_its_own():
     def log_density(u):  # the fit knows one mode of two, and its weights are even
         return normal(abs(u - 0.5), 0.25, 0.01)
@@ -186,7 +187,6 @@ def test_draws_from_before_the_network_do_not_count_once_it_has_its_own():
     shrunk(context, log_density, 20_000)
     assert not shrink.has_measured(context) and Estimate(context.ledger, None, None).n_draws == 256
     play(measure, context, log_density, 512)
-    with np.errstate(all="ignore"):
-        estimate = Estimate(context.ledger, None, None)
-        assert shrink.has_measured(context) and estimate.n_draws == 512
+    estimate = Estimate(context.ledger, None, None)
+    assert shrink.has_measured(context) and estimate.n_draws == 512
     assert estimate.log_z == pytest.approx(np.log(2), abs=0.03)
