@@ -140,7 +140,10 @@ def test_fair_rounds_measure_the_evidence_where_draws_are_asked_for(wants_draws)
         play(bend, context, lambda u: normal(u, 0.5, 0.04), 1000)
     estimate = Estimate(context.ledger, None, None)
     assert estimate.has_mass == wants_draws
-    assert not wants_draws or (estimate.n_eff > 500 and abs(estimate.log_z) < 0.02)
+    if wants_draws:
+        assert estimate.n_eff > 500 and abs(estimate.log_z) < 0.02
+        estimate.batches[0].log_likelihoods[estimate.batches[0].log_weights.argmax()] += 10
+        assert Estimate(context.ledger, None, None).batches == estimate.batches[1:]
 
 
 @pytest.mark.parametrize(("n_heavy", "anneals"), [(1, False), (8, True)])

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..._basics.typing import Floats
 from ..lasting import Controls, Regions
 from ..ledger import N_SEQUENCES, Batch, Kind, Ledger, scores_at
-from ..weights import evenly_picked
+from ..weights import effective_size, evenly_picked
 from .regions import regions_at
 
 # Student's t for their 15 degrees of freedom, over the normal, where twice the error bar ends.
@@ -27,6 +27,7 @@ SHORTFALL_ERRORS = 2
 # However uneven the weights, a few draws may have this effective size by chance.
 CHANCE_SIZE = 2
 LEAST_SAY = 0.003  # of a draw
+SPOILT = 0.1  # an efficiency
 TINY = 1e-300
 
 
@@ -111,11 +112,17 @@ class Estimate:
 def counted_batches(ledger: Ledger) -> list[Batch]:
     """Annealing and a network follow on draws that have failed, where no region may tell."""
     batches = [batch for batch in ledger.batches if batch.kind == Kind.MEASURE]
+    batches = [batch for batch in batches if not is_spoilt_round(batch)] or batches
     if batches and batches[-1].step == "anneal":
         return [batch for batch in batches if batch.step == "anneal"]
     since = dropwhile(lambda batch: batch.step != "shrink", ledger.batches)
     later = {batch.series for batch in since if batch.kind == Kind.MEASURE}
     return [batch for batch in batches if batch.series in later or not later]
+
+
+def is_spoilt_round(batch: Batch) -> bool:
+    """By a heavy draw in a gap of a flow in training. Later flows cover the gap, and measure it."""
+    return batch.step == "bend" and effective_size(batch.log_weights) < SPOILT * len(batch)
 
 
 def relative_errors(sums: NDArray[Any]) -> Floats:

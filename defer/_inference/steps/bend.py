@@ -31,8 +31,8 @@ from .fit import LOST, MAX_ANNEALED_DIM, Fitting, is_lost, recent_pool
 from .protocol import Context, Request, Turn
 
 STAGE = "adapt"
-# Efficiencies: of a round to count, of a fit to bend, and two to end with.
-FAIR, POOR, GOOD, FINE = 0.3, 0.4, 0.7, 0.9
+# Efficiencies: of a fit to bend, and two to end with.
+POOR, GOOD, FINE = 0.4, 0.7, 0.9
 # Draws a dimension in a round: while travelling, and at first afterwards, from few dimensions to
 # many. Rounds then grow.
 TRAVEL_ROUND, FIRST_ROUND, GROWTH, MAX_ROUND = 40, (40, 100), 1.15, 12_000
@@ -184,7 +184,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
 def should_measure(context: Context, note: Bending) -> bool:
     """A fair round adds draws. Its tails would blur a long series, so it counts only on request."""
     latest = note.way.efficiencies[-2:]
-    is_fair = not note.is_travelling and len(latest) == 2 and latest.min() > FAIR
+    is_fair = not note.is_travelling and len(latest) == 2 and latest.min() > POOR
     return context.wants_draws and bool(is_fair)
 
 
