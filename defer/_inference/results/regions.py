@@ -26,6 +26,7 @@ FLANK_OVERLAP = 0.05
 LEAST_MODE_SHARE = 1e-4
 MAX_NEIGHBOURS = 24  # of a region, to which saddles are sought
 MAX_LINKING_DRAWS = 10_000
+MAX_TERMS = 2**21  # at once, of regions times places: a large group has gigabytes of them
 
 known_regions: WeakKeyDictionary[Regions, WeakKeyDictionary[Batch, NDArray[np.int16]]]
 known_regions = WeakKeyDictionary()
@@ -95,7 +96,9 @@ def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray
     firsts, seconds = np.nonzero(np.triu(touches, 1))
     starts, ends = regions.means[firsts], regions.means[seconds]
     path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
-    heights = log_sums(turned_terms(regions, np.vstack([regions.means, *path]).T))
+    places = np.vstack([regions.means, *path])
+    chunks = np.array_split(places, len(places) * len(touches) // MAX_TERMS + 1)
+    heights = np.concatenate([log_sums(turned_terms(regions, chunk.T)) for chunk in chunks])
     peaks, saddles = (
         heights[: len(touches)],
         heights[len(touches) :].reshape(len(path), -1).min(axis=0),
