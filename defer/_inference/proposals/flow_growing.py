@@ -14,7 +14,7 @@ from .flow import Flow
 from .flow_lessons import Portion, Sharing
 from .flow_starts import N_DRIVERS, opened, rescaling, whitenings
 from .flow_training import trained
-from .mixture import TOUCHING_GAP, Mixture, triangular
+from .mixture import TOUCHING_GAP, Mixture, standard_normal, triangular
 from .proposal import Proposal, proposal_of
 from .space import Points, Warp
 from .symmetry import Symmetries, images
@@ -163,11 +163,11 @@ def improved(fit: Fitted, rows: Rows, plan: Plan, rng: np.random.Generator) -> F
     masses, background = np.maximum(own_masses, 1e-6), max(background, FAINT_BACKGROUND)
     efforts = attention(masses) * n_heavy_parts(fit) ** EFFORT_POWER
     for number, (part, mass, effort) in enumerate(zip(fit.parts, masses, efforts, strict=True)):
-        portion, n_dim, better = sharing.portion(number, rng), part.n_dim, part
+        portion, better = sharing.portion(number, rng), part
         if mass > LEAST_SHARE / 10 and portion.can_teach and not part.islands().any():
             own_plan = plan._replace(n_steps=max(int(plan.n_steps * effort), 50))
             if warp := best_warp(part.warp, portion, own_plan, rng):
-                better = Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
+                better = standard_normal(warp)
         share = mass / (masses.sum() + background)
         parts.append(replace(better, weights=better.weights * (share / better.weights.sum())))
     return replace(fit, parts=tuple(parts), prior_weight=background / (masses.sum() + background))

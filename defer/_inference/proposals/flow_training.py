@@ -131,6 +131,14 @@ def learnt(block: Block, learner: Learner) -> Block:
     )
 
 
+def is_refreshing(step: int) -> bool:
+    return step < 3 or step % REFRESH_PERIOD == 0
+
+
+def length_at(step: int, n_steps: int, longest: float) -> float:
+    return longest * min((step + 1) / N_WARMING_STEPS, 1) * (1 - step / n_steps)
+
+
 def trained(
     flow: Flow, lesson: Lesson, n_steps: int, anchoring: float, rng: np.random.Generator
 ) -> Flow:
@@ -148,12 +156,12 @@ def trained(
     trainer = Trainer(learners)
     for step, batch in enumerate(np.resize(rows, (n_steps, size))):
         spread = trainer.look(points.take(batch, axis=0), values[batch], anchors[batch])
-        if step < 3 or step % REFRESH_PERIOD == 0:
+        if is_refreshing(step):
             trainer.pull_back(trainer.trust)
             for learner, own in zip(learners, metrics, strict=True):
                 for matrix, metric in zip(learner.matrices, own, strict=True):
                     metric.refresh(matrix, trainer.trust)
-        length = STEP_LENGTH * min((step + 1) / N_WARMING_STEPS, 1) * (1 - step / n_steps)
+        length = length_at(step, n_steps, STEP_LENGTH)
         trainer.pull_back(trainer.pulls)
         trainer.move(length * math.sqrt(min(spread, 2)), SPLINE_GAIN / (1 + spread**2))
     return replace(flow, blocks=tuple(map(learnt, flow.blocks, learners)))

@@ -167,6 +167,11 @@ class Mixture(Stored):
         )
 
 
+def standard_normal(warp: Warp) -> Mixture:
+    """The density that the warp's bend has learnt."""
+    return Mixture(warp, np.ones(1), np.zeros((1, len(warp))), np.eye(len(warp))[None])
+
+
 def prior_normal(n_dim: int, weight: float, turns: Floats | None = None) -> Mixture:
     """The prior, which is one normal where every axis is open."""
     warp, scales = Warp(np.ones(n_dim, bool), turns=turns), PRIOR_SCALE * np.eye(n_dim)[None]

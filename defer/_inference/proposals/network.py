@@ -16,7 +16,7 @@ from scipy.special import log_expit, log_ndtr, ndtri_exp
 from ..._basics.typing import Floats
 from ..._core.logistics import log_odds, quantiles
 from ..._files.stored import Stored
-from .mixture import Mixture
+from .mixture import Mixture, standard_normal
 from .space import PRIOR_SCALE, Warp
 
 N_LOGISTICS, N_HIDDEN_LAYERS = 5, 2
@@ -120,9 +120,7 @@ class Network(Stored):
 
 
 def part_of(network: Network) -> Mixture:
-    n_dim = len(network.origin)
-    warp = Warp(np.ones(n_dim, bool), network)
-    return Mixture(warp, np.ones(1), np.zeros((1, n_dim)), np.eye(n_dim)[None])
+    return standard_normal(Warp(np.ones(len(network.origin), bool), network))
 
 
 def input_ranks(n_dim: int, degrees: NDArray[np.int64]) -> list[NDArray[np.int64]]:

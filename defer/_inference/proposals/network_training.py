@@ -12,7 +12,7 @@ import numpy as np
 from ..._basics.typing import Floats
 from ..._core.training import Matrix
 from ..weights import clipped, evenly_picked, log_sum
-from .flow_training import N_WARMING_STEPS, REFRESH_PERIOD, Metric, Singles
+from .flow_training import Metric, Singles, is_refreshing, length_at
 from .network import LOG_WIDTHS, N_LOGISTICS, Network, input_ranks
 
 STEP_LENGTH = 0.04
@@ -104,25 +104,25 @@ def trained(
     rows = rng.permutation(evenly_picked(np.log(chances), math.prod(shape)))
     picked, weights, chances = coordinates.take(rows, axis=1), weights[rows], chances[rows]
     # Some of the proposals' spread stays in, or a few heavy draws would set the scales.
-    origin = picked @ (masses := (weights / chances + 0.01) / (weights / chances + 0.01).sum())
+    masses = weights / chances + 0.01
+    masses /= masses.sum()
+    origin = picked @ masses
     spreads = np.sqrt(np.square(picked - origin[:, None]) @ masses)
     network = network.recentred(origin, np.maximum(spreads, 1e-12))
     axes = network.standardised(picked).astype(np.float32)
-    log_proposals, log_weights = (
-        log_proposals[rows] + np.log(network.spreads).sum(),
-        log_weights[rows],
-    )
+    log_proposals = log_proposals[rows] + np.log(network.spreads).sum()
+    log_weights = log_weights[rows]
 
     pupil, (n_steps, size) = Pupil(network, shape[1]), shape
     for step in range(n_steps):
         batch = slice(step * size, (step + 1) * size)
         log_own = pupil.look(axes[:, batch]) - log_proposals[batch]
-        if step < 3 or step % REFRESH_PERIOD == 0:
+        if is_refreshing(step):
             for matrix, metric in zip(pupil.matrices, pupil.metrics, strict=True):
                 metric.refresh(matrix, np.ones(size, np.float32))
         own = np.exp(np.clip(log_own, -30, math.log(HEAVIEST)))
         residuals = np.clip(log_weights[batch] - log_own, *RESIDUALS)
         residuals -= np.average(residuals, weights=own / chances[batch])
         pulls = (np.minimum(own, HEAVIEST_OWN) + weights[batch]) / chances[batch] * residuals
-        pupil.move(pulls, STEP_LENGTH * min((step + 1) / N_WARMING_STEPS, 1) * (1 - step / n_steps))
+        pupil.move(pulls, length_at(step, n_steps, STEP_LENGTH))
     return pupil.network()
