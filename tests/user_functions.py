@@ -120,3 +120,11 @@ def with_blobs(p):
 def padded_with_blobs(p):
     assert p["a"].shape == (32,)
     return with_blobs(p)
+
+
+SLOPE = 0.0  # a test changes it, which a worker that imports this module does not see
+
+
+def sloped(x):
+    """The slope makes no difference at the centre of the box."""
+    return peak(x) + SLOPE * (x[..., 0] - 0.5)

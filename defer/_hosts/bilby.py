@@ -135,6 +135,7 @@ class Defer(NestedSampler):  # type: ignore[misc]
         lean = copy.copy(self)
         lean.kwargs = {}
         lean.result = lean.cached_result = lean.meta_data = lean.likelihood_count = None
+        lean._default_cosmology = DefaultCosmology()
         return lean
 
     def _fill_result(self, posterior: Posterior, log_share: float, log_share_err: float) -> None:
@@ -164,6 +165,16 @@ class Defer(NestedSampler):  # type: ignore[misc]
                 "stopped_early": posterior.stopped_early,
             },
         }
+
+
+class DefaultCosmology:
+    """bilby keeps it in a module's global. Loading this in a worker sets the same one there."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        module = sys.modules.get("bilby.gw.cosmology")
+        if module is None or module.DEFAULT_COSMOLOGY is None:
+            return DefaultCosmology, ()
+        return module.set_cosmology, (module.DEFAULT_COSMOLOGY,)
 
 
 def saved_posterior(path: PathLike) -> Posterior | None:

@@ -1,5 +1,6 @@
 """What a worker does with a chunk of points, and what a pool of workers offers."""
 
+import os
 import pickle
 from dataclasses import dataclass
 from time import perf_counter
@@ -26,6 +27,7 @@ class Outcome(NamedTuple):
     error: BaseException | PackedError | None = None
     blobs: Blobs | None = None
     death: str | None = None  # how its worker ended
+    pid: int | None = None  # of the process that evaluated it
 
 
 class Pool(Protocol):
@@ -61,16 +63,19 @@ class Work:
     log_density: LogDensity
     calling: Calling
 
+    def caller(self) -> Caller:
+        return Caller(self.log_density, self.calling)
+
     def evaluate(self, key: int, points: Floats) -> Outcome:
         # One Caller a chunk, so that threads do not share a counter.
-        caller = Caller(self.log_density, self.calling)
+        caller = self.caller()
         values, failure, started = np.full(len(points), np.nan), None, perf_counter()
         try:
             caller.fill(points, values)
         except BaseException as error:
             failure = PackedError(error)
-        seconds = perf_counter() - started
-        return Outcome(key, values, seconds, caller.function.n_invalid, failure, caller.blobs)
+        seconds, n_invalid = perf_counter() - started, caller.function.n_invalid
+        return Outcome(key, values, seconds, n_invalid, failure, caller.blobs, pid=os.getpid())
 
     def pickled(self) -> bytes:
         if is_compiled(self.log_density):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import sys
 from collections import deque
 from concurrent.futures import Executor
@@ -16,6 +17,7 @@ from .chunks import Outcome, Pool, Work
 from .errors import PackedError
 from .function import BATCH_SECONDS, Caller
 from .pools import ExecutorPool, MapPool, MultiprocessingPool, OwnThreads
+from .worker_check import WorkerCheck
 
 TURN_SECONDS = 0.1  # how long `work` keeps the runner waiting
 # Chunks are short, since an interrupt loses those under way.
@@ -52,6 +54,7 @@ class Dispatcher:
     def __init__(self, work: Work, workers: Any, caller: Caller) -> None:
         self._work, self._workers = work, workers
         self._function, self._takes_batches = caller.function, caller.takes_batches
+        self._check = WorkerCheck(work)
         self._blobs: list[tuple[Rows, Blobs | None]] = []  # that have come in, and not been taken
         self._last_blobs: Blobs | None = None
         self._pool: Pool | None = None
@@ -151,6 +154,8 @@ class Dispatcher:
             pass
         elif outcome.values is not None:
             try:
+                if outcome.pid != os.getpid():
+                    self._check.compare(self._points[rows.start : rows.stop], outcome.values)
                 self._keep(slice(rows.start, rows.stop), outcome.values, outcome.blobs)
             except ValueError as mismatch:
                 error = mismatch

@@ -35,13 +35,21 @@ class Probes:
         kept = sorted({0, int(values.argmax()), len(values) - 1})
         self.points, self.values = points[kept], values[kept]
 
-    def disagreement(self, evaluate: Callable[[Floats], Floats]) -> str | None:
-        """How the function differs from the stored one by more than rounding or its own noise."""
+    def disagreement(
+        self,
+        evaluate: Callable[[Floats], Floats],
+        slack: float = 0.0,
+        wording: str = "{stored}, and now gives {fresh}",
+    ) -> str | None:
+        """How the function differs from the stored one by more than rounding or its own noise.
+
+        `slack` is a further relative difference to allow.
+        """
         if len(self.values) == 0:
             return None
         fresh = evaluate(self.points)
         with np.errstate(all="ignore"):
-            differs = ~agree(self.values, fresh)
+            differs = ~agree(self.values, fresh, slack)
         if not differs.any():
             return None
         # Call by call, since a vectorised function may draw its noise once a call.
@@ -53,16 +61,14 @@ class Probes:
             if is_noisy and not (gaps > N_SCATTERS * repeats.std(axis=0, ddof=1)).all():
                 return None
         row = differs.argmax()
-        return (
-            f"at {self.points[row].tolist()} the function gave {self.values[row]}, "
-            f"and now gives {fresh[row]}"
-        )
+        values = wording.format(stored=self.values[row], fresh=fresh[row])
+        return f"at {self.points[row].tolist()} the function gave {values}"
 
 
-def agree(stored: Floats, fresh: Floats) -> NDArray[np.bool_]:
+def agree(stored: Floats, fresh: Floats, slack: float = 0.0) -> NDArray[np.bool_]:
     """Equal, but for the rounding of another machine or library."""
     is_single = (stored.astype(np.float32) == stored) & (fresh.astype(np.float32) == fresh)
-    relative = np.where(is_single, 5e-7, 1e-12)
+    relative = np.where(is_single, 5e-7, 1e-12) + slack
     # Far below the peak a value hardly matters, and is often ill-conditioned.
     tolerance = 1e-5 + relative * abs(stored) + 1e-6 * (stored.max() - stored)
     is_close = np.isfinite(stored) & (abs(stored - fresh) <= tolerance)

@@ -287,6 +287,25 @@ def test_npool(run, tmp_path):
     assert pooled.log_evidence == run().log_evidence
 
 
+def test_workers_share_the_default_cosmology(run):
+    pytest.importorskip("astropy")
+    from bilby.gw import cosmology
+
+    class Hubble(bilby.Likelihood):
+        def log_likelihood(self, parameters=None):
+            from bilby.gw.cosmology import get_cosmology
+
+            return -0.5 * ((parameters["x"] - get_cosmology().h) / 0.005) ** 2
+
+    before = cosmology.get_cosmology()
+    cosmology.set_cosmology("WMAP9")
+    try:
+        result = run(Hubble(), {"x": priors.Uniform(0, 1)}, npool=2, max_evals=1000)
+    finally:
+        cosmology.set_cosmology(before)
+    assert result.posterior["x"].mean() == pytest.approx(0.6932, abs=0.001)
+
+
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGALRM"])
 def test_signal_and_resume(run, tmp_path, name):
     number = getattr(signal, name, None) or pytest.skip(f"no {name} here")

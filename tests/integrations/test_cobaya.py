@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -232,6 +233,25 @@ def test_workers_build_models_of_their_own(folder):
     assert sum(take_calls(folder)) > 2000
     run(force=True)
     assert written(folder) == files
+
+
+def test_workers_refuse_a_model_that_was_changed_after_it_was_built():
+    from cobaya.likelihood import Likelihood
+    from cobaya.sampler import get_sampler
+
+    class Shifted(Likelihood):
+        params: ClassVar = {"x": None}
+        centre = 0.0
+
+        def logp(self, x):
+            return -0.5 * (x - self.centre) ** 2
+
+    info = {"likelihood": {"shifted": Shifted}, "params": {"x": {"prior": {"min": -2, "max": 2}}}}
+    model = cobaya.get_model(info)
+    model.likelihood["shifted"].centre = 3.0
+    sampler = get_sampler({"defer": {"max_evals": 1000, "workers": 2}}, model)
+    with pytest.raises(ValueError, match="workers do not compute the same function"):
+        sampler.run()
 
 
 @needs_mpi

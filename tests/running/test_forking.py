@@ -35,7 +35,8 @@ def test_each_fork_has_its_own_noise_and_exits_in_order(tmp_path, monkeypatch):
     assert run(signing, workers=3) == run()
     signatures = [path.read_text().split() for path in tmp_path.glob("worker *")]
     parents, draws = map(set, zip(*signatures, strict=True))
-    assert len(draws) == len(list(tmp_path.glob("exit *"))) == 3
+    assert len(draws) == 4  # with this process, which checks the first values
+    assert len(list(tmp_path.glob("exit *"))) == 3
     (keeper,) = map(int, parents)
     with pytest.raises(ProcessLookupError):
         os.kill(keeper, 0)
