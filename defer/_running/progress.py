@@ -7,7 +7,8 @@ import os
 import shutil
 import sys
 import threading
-import warnings
+from importlib import import_module
+from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
 
@@ -50,11 +51,9 @@ def log_z_text(log_z: float) -> str:
 
 
 def open_bar(share: float) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets it warns, and draws in text.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
+    # Not `tqdm.auto`, which warns in a notebook that lacks ipywidgets.
+    has_widgets = is_notebook() and find_spec("ipywidgets") is not None
+    tqdm = import_module("tqdm.notebook" if has_widgets else "tqdm.std").tqdm
     # By default tqdm leaves a thread and a semaphore behind.
     kind: Any = type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
     return kind(total=1, initial=share, bar_format=" ")

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import types
+import warnings
 
 import numpy as np
 import pytest
@@ -209,3 +210,21 @@ def test_import_and_a_serial_run_load_no_extra():
     heavy = {"loky", "cloudpickle", "tqdm", "multiprocessing", "scipy.stats", "scipy.special"}
     assert "defer" in loaded
     assert not loaded & (extras | heavy)
+
+
+@pytest.mark.parametrize("kind", ["entries", "transform"])
+def test_the_filters_of_warnings_are_never_touched(kind, monkeypatch):
+    """They are the whole process's, so putting them back can undo another thread's change."""
+    from scipy import stats
+
+    prior = [stats.beta(2, 5), stats.invgauss(0.3)] if kind == "entries" else lambda u: 2 * u
+    enter, callers = warnings.catch_warnings.__enter__, []
+
+    def noted(self):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", noted)
+    monkeypatch.setattr(progress, "is_interactive", lambda: True)
+    defer.infer(lambda x: -x @ x, prior, n_dim=2, max_evals=3000, rng=0, progress=True)
+    assert not [name for name in callers if name.startswith("defer")]

@@ -1,9 +1,6 @@
 """What the method needs of a prior, and of each entry of one."""
 
-import contextlib
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -99,10 +96,3 @@ def check_size(n_dim: int, n_columns: int = 0) -> None:
             f"a prior may give at most {MAX_COLUMNS:,} values a point, fixed and derived ones "
             f"included, but this one gives {n_columns:,} or more"
         )
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For probes of the far tails, whose warnings say nothing about the user's run."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        yield

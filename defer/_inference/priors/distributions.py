@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ..._basics.box import interval_fault
 from ..._basics.checks import as_floats
@@ -19,6 +19,8 @@ from .uniform import Uniforms
 
 # These families have a `_ppf` of their own that still iterates, at over 10 µs a value or a call.
 SLOW_FAMILIES = {"truncnorm", "norminvgauss", "kstwo", "ksone", "skewnorm", "nct", "ncf", "ncx2"}
+# These warn when their far tails are probed, and the filters of warnings are not ours to change.
+SLOW_FAMILIES |= {"invgauss", "wald"}
 # Quantiles that are sound this far into both tails need no table.
 FAR_ENOUGH = 20.0
 QUARTILES = np.array([0.25, 0.5, 0.75])
@@ -134,6 +136,8 @@ def standard_law(family: Any, shapes: tuple[float, ...]) -> Law:
     is_quick = has_own_quantiles(family) and family.name not in SLOW_FAMILIES
     wrap = unchecked if is_quick else bound
     ppf, isf = (family._ppf, family._isf) if is_quick else (family.ppf, family.isf)
+    if family.name == "beta":  # the same values, without a warning where they fail
+        ppf = lambda p, a, b: special.betaincinv(a, b, p)  # noqa: E731
     support = float(low), float(high)
     functions = Functions(support, wrap(ppf), wrap(isf), bound(family.cdf), bound(family.logpdf))
     return continuous_law(functions, is_quick)

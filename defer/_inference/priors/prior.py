@@ -4,9 +4,11 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..._basics.box import as_pairs
 from ..._basics.checks import as_count
-from .base import MAX_DIMENSIONS, Prior, check_size, quietly
+from .base import MAX_DIMENSIONS, Prior, check_size
 from .entries import Parser, is_distribution
 from .naming import as_list, check_same_names, given_names, laid_out
 from .product import ProductPrior
@@ -46,7 +48,7 @@ def as_prior(
             "prior must be a sequence or mapping of distributions, (low, high) pairs and numbers, "
             f"or a transform of the unit cube, but got {prior!r:.200}"
         )
-    with quietly():
+    with np.errstate(all="ignore"):  # the far tails are probed
         parsed = product_of(given, keys, ties, names, periodic)
     if size not in (None, len(parsed.support), parsed.n_dim):
         raise ValueError(f"n_dim is {size}, but the prior has {len(parsed.support)} parameters")

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from ..._basics.box import axis_label
 from ..._basics.checks import as_points
 from ..._basics.typing import Floats
-from .base import FURTHEST_SCORE, Flags, Prior, check_size, quietly
+from .base import FURTHEST_SCORE, Flags, Prior, check_size
 from .cube_function import CubeFunction
 from .naming import as_list, check_same_names, given_names, laid_out, periodic_indices
 
@@ -59,7 +59,7 @@ class TransformPrior(Prior):
         self.periodic_columns = np.zeros(n_columns, bool)
         usable = probes[self.is_usable(points)]
         central = usable[np.argsort(np.abs(usable - 0.5).max(axis=1))[:2]]
-        with quietly():
+        with np.errstate(all="ignore"):
             self.furthest_scores = np.array(
                 [[self._furthest(central, k, side) for k in range(n_dim)] for side in (-1, 1)]
             )
