@@ -1,5 +1,7 @@
 """Each diagnostic, on a run that should fail it."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -116,3 +118,16 @@ def test_a_crowd_is_flagged_though_no_mode_holds_much_of_its_mass():
         return -0.5 * squares.min(axis=1) / 0.003**2
 
     flagged("many separate modes", log_density, [(0, 1)] * 3, max_evals=60_000)
+
+
+@pytest.mark.parametrize("n_dim", [1, 2, 4])
+def test_the_budget_that_is_advised_is_enough(n_dim):
+    def run(max_evals, seed):
+        options = {"max_evals": max_evals, "vectorized": True, "rng": seed}
+        return defer.infer(
+            lambda x: -0.5 * np.square((x - 0.4) / 0.03).sum(axis=1), [(0, 1)] * n_dim, **options
+        )
+
+    with pytest.warns(defer.ReliabilityWarning, match="budget is too small"):
+        advised = int(re.search(r"max_evals to (\d+) or more", run(300 * n_dim, 0).message)[1])
+    assert all(run(advised, seed).reliable for seed in range(3))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..lasting import Report
+from ..ledger import N_SEQUENCES
 from ..weights import pareto_k
 from .estimate import Estimate
 
@@ -50,7 +51,8 @@ def assess(estimate: Estimate, report: Report, n_evals: int, n_dim: int) -> Verd
     error = math.hypot(estimate.scatter, report.unseen_error, beyond, *floors)
 
     faults, more = [], raise_budget(3 * n_evals)
-    if n_evals < least_budget(n_dim):
+    # A run leaves over what would not give each sequence one more draw.
+    if n_evals <= least_budget(n_dim) - N_SEQUENCES:
         faults.append(
             f"the budget is too small for {n_dim} dimensions. "
             f"Raise max_evals to {least_budget(n_dim)} or more."
