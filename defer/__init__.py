@@ -11,6 +11,7 @@ if _find_spec("defer._core.cython_runtime") is None:
 
 from . import plot
 from ._basics.warnings import ReliabilityWarning
+from ._density.density import Density
 from ._former_names import alias_former_modules as _alias_former_modules
 from ._inference.infer import infer
 from ._inference.inference import Inference
@@ -31,6 +32,7 @@ __all__ = [
     "Approximation",
     "Cells",
     "Criteria",
+    "Density",
     "Inference",
     "Posterior",
     "ReliabilityWarning",

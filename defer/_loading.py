@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from ._basics.typing import PathLike
+from ._density.density import Density
 from ._files.container import JOURNAL, Record, blaming, read_file
 from ._inference.inference import Inference
 from ._inference.results.posterior import Posterior
@@ -11,7 +12,9 @@ from ._partition.approximation import Approximation
 from ._partition.sampler import Sampler
 
 
-def load(path: PathLike, *, prior: Any = None) -> Approximation | Sampler | Posterior | Inference:
+def load(
+    path: PathLike, *, prior: Any = None
+) -> Approximation | Density | Sampler | Posterior | Inference:
     """Open a file written by `save`. It holds data only, so opening it runs no code.
 
     A checkpoint of `approximate` opens as a `Sampler`, and one of `infer` as its `Posterior`.
@@ -32,6 +35,8 @@ def load(path: PathLike, *, prior: Any = None) -> Approximation | Sampler | Post
             raise ValueError(f"it holds no run of `infer` to give a prior to, but a {record.kind}")
         if record.kind == "approximation":
             return Approximation._from_record(record)
+        if record.kind == "density":
+            return Density._from_record(record)
         if record.kind == "sampler":
             return Sampler._from_record(record)
         if record.kind == "posterior":

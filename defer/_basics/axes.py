@@ -105,6 +105,30 @@ def as_slice(values: object, names: Names, box: Floats) -> tuple[Floats, list[in
     return limits, [axis for axis in range(len(box)) if axis not in fixed]
 
 
+def check_separate(a: list[int], b: list[int], names: Names) -> None:
+    if shared := set(a) & set(b):
+        raise ValueError(
+            f"{axis_label(names, min(shared))} is in both groups, which makes their "
+            "mutual information infinite"
+        )
+
+
+def matching_axes(names: Names, n_dim: int, other_names: Names, other_n_dim: int) -> list[int]:
+    """For each axis, that of the other function: by name, if both have names."""
+    if other_n_dim != n_dim:
+        raise ValueError(
+            f"a divergence needs the same axes on both sides, but got {n_dim} and "
+            f"{other_n_dim} axes; take a marginal first"
+        )
+    if not (names and other_names):
+        return list(range(n_dim))
+    if set(names) != set(other_names):
+        raise ValueError(
+            f"a divergence needs the same axes on both sides, but got {names} and {other_names}"
+        )
+    return [other_names.index(name) for name in names]
+
+
 def as_probabilities(q: object) -> Floats:
     """The levels of quantiles, in the shape given."""
     levels = as_floats("q", q)

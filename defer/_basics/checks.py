@@ -2,9 +2,11 @@
 
 import math
 import numbers
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._core.grid import CELL_LIMIT
 from .typing import Floats
@@ -57,3 +59,28 @@ def as_points(name: str, value: ArrayLike, n_dim: int) -> tuple[Floats, tuple[in
             f"{name} must have shape ({n_dim},) or (..., {n_dim}), but got shape {points.shape}"
         )
     return np.require(points.reshape(-1, n_dim), requirements=["C", "A"]), points.shape[:-1]
+
+
+def call_vectorised(name: str, function: Callable[[Floats], Any], points: Floats) -> NDArray[Any]:
+    """The function's values, one row a point."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but got {function!r:.200}")
+    n = len(points)
+    try:
+        returned = function(points.copy())
+    except (IndexError, TypeError, ValueError) as error:
+        error.add_note(f"{name} must be vectorised: its argument had shape {points.shape}.")
+        raise
+    values = np.asarray(returned)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must return an array of numbers, but got {returned!r:.200}")
+    if np.ma.is_masked(returned):
+        values = np.where(np.ma.getmaskarray(returned), math.nan, values)
+    if values.shape == () and n == 1:
+        return values[None]  # SciPy's distributions squeeze a batch of one
+    if values.shape[:1] != (n,):
+        raise ValueError(
+            f"{name} must be vectorised, and return one value or row a point: for points of shape "
+            f"{points.shape} it returned shape {values.shape}"
+        )
+    return values

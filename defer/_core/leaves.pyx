@@ -1,6 +1,6 @@
 """Passes over the leaves of a tree: the cells themselves, and their moments."""
 
-from libc.math cimport INFINITY, exp
+from libc.math cimport INFINITY, NAN, exp, isnan, nextafter, tanh
 
 from .mass_sum cimport Mass, log_ratio
 from .tree cimport (
@@ -136,3 +136,54 @@ def densest_centre(Tree tree not None):
                 break
         end_walk(&walk)
     return result
+
+
+def coarseness(Tree tree not None, Py_ssize_t n_picks):
+    """Over cells picked evenly by mass, the mean of a sum over axes of tanh²(half a jump).
+
+    A jump is that of the log density across the middle of a face, and an axis has the mean of its
+    faces inside the box. With none, nothing shows how the function varies, and it counts 1.
+    The tree must have mass.
+    """
+    if n_picks < 1:
+        raise ValueError("at least one cell must be picked")
+    cdef int axis, side, n_faces, n_dim = tree.n_dim
+    cdef Py_ssize_t k, n = 0, n_picked = 0, n_due
+    cdef double passed = 0, own, total = 0
+    cdef double[:, ::1] values = np.empty((n_picks, 2))  # a cell's log density, and its picks
+    beyond = np.empty((n_picks, n_dim, 2, n_dim))
+    cdef double[:, :, :, ::1] points = beyond
+    cdef Walk walk
+    with nogil:
+        start_walk(&walk, tree)
+        descend_to_leaf(&walk)
+        while True:
+            if walk.nodes[walk.node].value > -INFINITY:
+                passed += exp(leaf_log_probability(&walk, tree))
+            n_due = min(<Py_ssize_t>(passed * n_picks + 0.5), n_picks)
+            if n_due > n_picked:
+                values[n, 0], values[n, 1] = walk.nodes[walk.node].value, n_due - n_picked
+                for axis in range(n_dim):
+                    own = walk.low[axis] + (walk.high[axis] - walk.low[axis]) / 2
+                    for k in range(n_dim):
+                        points[n, k, 0, axis] = points[n, k, 1, axis] = own
+                    # A cell has its lower faces. NaN stands for a face of the box.
+                    own = nextafter(walk.low[axis], -INFINITY)
+                    points[n, axis, 0, axis] = own if walk.low[axis] > tree.low[axis] else NAN
+                    own = walk.high[axis]
+                    points[n, axis, 1, axis] = own if own < tree.high[axis] else NAN
+                n, n_picked = n + 1, n_due
+            if not next_leaf(&walk):
+                break
+        end_walk(&walk)
+    cdef double[::1] across = tree.lookup(beyond[:n].reshape(-1, n_dim))
+    cdef double jump
+    for k in range(n):
+        for axis in range(n_dim):
+            own, n_faces = 0, 0
+            for side in range(2):
+                jump = across[(k * n_dim + axis) * 2 + side] - values[k, 0]
+                if not isnan(jump):
+                    own, n_faces = own + tanh(jump / 2) ** 2, n_faces + 1
+            total += values[k, 1] * (own / n_faces if n_faces else 1)
+    return total / max(n_picked, 1)

@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,3 +19,14 @@ def residual_sums(
     target: Floats,
     background: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...
+def log_mixture(
+    points: Floats, means: Floats, whitening: Floats, log_heights: Floats, with_shares: bool = False
+) -> tuple[Floats, Any]: ...
+def whitened_moments(
+    points: Floats,
+    means: Floats,
+    whitening: Floats,
+    shares: Floats,
+    weights: Floats,
+    least_share: float,
+) -> Floats: ...

@@ -4,6 +4,7 @@ Points are columns, `(D, n)`. A component is a mean, a lower-triangular whitenin
 height: its density at its mean, on any scale that the caller chooses.
 """
 
+from libc.math cimport INFINITY, log
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
@@ -22,6 +23,8 @@ cdef extern from *:
         double const *, int, double const *, double const *, double *);
     DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
     DEFER_WIDE static void defer_add_normals(double const *, double, double *, double *);
+    DEFER_WIDE static void defer_add_moments(
+        double const *, int, double const *, double const *, double const *, double *);
     DEFER_WIDE static void defer_add_outer(double const *, int, int, double, double *);
     #endif
     """
@@ -29,6 +32,7 @@ cdef extern from *:
 cdef enum:
     MAX_DIM = 100  # a block of points must fit on the stack
     BLOCK = 32  # points handled together
+    SUMS = 8    # kept apart for each moment, so that adding to them vectorises
     LANES = 4   # rows of moments are padded to a multiple of this
 
 # A component ignores the points for which it is less responsible than this.
@@ -131,6 +135,44 @@ cdef void add_outer "defer_add_outer"(
         moments += stride
 
 
+cdef void add_moments "defer_add_moments"(
+    const double* block,
+    int n_dim,
+    const double* mean,
+    const double* whitening,
+    const double* weights,
+    double* sums,
+) noexcept nogil:
+    """Add the lower triangle of weight * v v', row by row, for v = (the whitened point, 1)."""
+    cdef double v[MAX_DIM + 1][BLOCK]
+    cdef double own[BLOCK]
+    cdef double factor, middle
+    cdef int row, column, i
+    for row in range(n_dim):
+        for i in range(BLOCK):
+            own[i] = 0
+        for column in range(row + 1):
+            factor, middle = whitening[row * n_dim + column], mean[column]
+            for i in range(BLOCK):
+                own[i] += factor * (block[column * BLOCK + i] - middle)
+        for i in range(BLOCK):
+            v[row][i] = own[i]
+    for i in range(BLOCK):
+        v[n_dim][i] = 1
+    for row in range(n_dim + 1):
+        for i in range(BLOCK):
+            own[i] = weights[i] * v[row][i]
+        for column in range(row + 1):
+            for i in range(SUMS):
+                sums[i] += (
+                    own[i] * v[column][i]
+                    + own[i + SUMS] * v[column][i + SUMS]
+                    + own[i + 2 * SUMS] * v[column][i + 2 * SUMS]
+                    + own[i + 3 * SUMS] * v[column][i + 3 * SUMS]
+                )
+            sums += SUMS
+
+
 cdef inline int load_block(
     const double[:, ::1] points, Py_ssize_t start, double* block
 ) noexcept nogil:
@@ -183,6 +225,99 @@ def mixture_sums(
                 add_normals(squares, heights[k], terms, &sums[0, start])
             start += BLOCK
     return result[0, :points.shape[1]], result[1, :points.shape[1]]
+
+
+def log_mixture(
+    const double[:, ::1] points,
+    const double[:, ::1] means,
+    const double[:, :, ::1] whitening,
+    const double[::1] log_heights,
+    bint with_shares=False,
+):
+    """The log of the sum of height * exp(-r² / 2), however far out the point.
+
+    With `with_shares`, also each component's share of that sum, `(K, n)`; otherwise None.
+    """
+    check_shapes(points, means, whitening, log_heights)
+    cdef Py_ssize_t k, start = 0, n_parts = means.shape[0], n_points = points.shape[1]
+    cdef double[:, ::1] squares = np.empty((n_parts, BLOCK)), terms = np.empty((n_parts, BLOCK))
+    cdef double[:, ::1] shares = np.empty((n_parts, n_points * with_shares))
+    cdef double[::1] result = np.empty(n_points)
+    cdef double block[MAX_DIM * BLOCK]
+    cdef double least[BLOCK]
+    cdef double sums[BLOCK]
+    cdef int i, n
+    with nogil:
+        while start < n_points:
+            n = load_block(points, start, block)
+            for i in range(BLOCK):
+                least[i], sums[i] = INFINITY, 0
+            for k in range(n_parts):
+                distances(
+                    block, <int>points.shape[0], &means[k, 0], &whitening[k, 0, 0], &squares[k, 0]
+                )
+                for i in range(BLOCK):
+                    squares[k, i] -= 2 * log_heights[k]
+                    least[i] = squares[k, i] if squares[k, i] < least[i] else least[i]
+            for k in range(n_parts):
+                for i in range(BLOCK):
+                    squares[k, i] -= least[i]
+                add_normals(&squares[k, 0], 1, &terms[k, 0], sums)
+            for i in range(n):
+                result[start + i] = log(sums[i]) - 0.5 * least[i]
+                sums[i] = 1 / sums[i] if sums[i] > 0 else 0
+            for k in range(n_parts * with_shares):
+                for i in range(n):
+                    shares[k, start + i] = terms[k, i] * sums[i]
+            start += BLOCK
+    return np.asarray(result), np.asarray(shares) if with_shares else None
+
+
+def whitened_moments(
+    const double[:, ::1] points,
+    const double[:, ::1] means,
+    const double[:, :, ::1] whitening,
+    const double[:, ::1] shares,
+    const double[::1] weights,
+    double least_share,
+):
+    """By component, the sum of share * weight * v v' for v = (the whitened point, 1).
+
+    A component passes over the points of which its share is not above `least_share`.
+    """
+    check_shapes(points, means, whitening, shares[:, 0])
+    cdef Py_ssize_t k, point, n_points = points.shape[1]
+    cdef int axis, i, n, n_dim = <int>points.shape[0]
+    if not n_points == shares.shape[1] == weights.shape[0]:
+        raise ValueError("each point needs a weight, and a share for each component")
+    rows, columns = np.tril_indices(n_dim + 1)
+    cdef double[:, :, ::1] sums = np.zeros((means.shape[0], len(rows), SUMS))
+    cdef double block[MAX_DIM * BLOCK]
+    cdef double own_weights[BLOCK]
+    cdef Py_ssize_t owned[BLOCK]
+    with nogil:
+        for k in range(means.shape[0]):
+            point = 0
+            while point < n_points:
+                n = 0
+                while n < BLOCK and point < n_points:
+                    owned[n] = point
+                    n += shares[k, point] > least_share
+                    point += 1
+                if n == 0:
+                    break
+                for i in range(BLOCK):
+                    owned[i] = owned[i] if i < n else owned[0]
+                    own_weights[i] = shares[k, owned[i]] * weights[owned[i]] * (i < n)
+                for axis in range(n_dim):
+                    for i in range(BLOCK):
+                        block[axis * BLOCK + i] = points[axis, owned[i]]
+                add_moments(
+                    block, n_dim, &means[k, 0], &whitening[k, 0, 0], own_weights, &sums[k, 0, 0]
+                )
+    moments = np.empty((means.shape[0], n_dim + 1, n_dim + 1))
+    moments[:, rows, columns] = moments[:, columns, rows] = np.sum(sums, axis=2)
+    return moments
 
 
 def square_distances(

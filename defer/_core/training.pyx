@@ -1,6 +1,6 @@
 """A step in the training of a flow, in single precision, with no array made twice.
 
-Points are columns. `proposals/flow_training.py` gives the method, and `proposals/flow.py` the maps.
+Points are columns. `_learning/flow_training.py` gives the method, and `_families/flow.py` the maps.
 """
 
 from libc.math cimport INFINITY, exp, fabs, sqrt

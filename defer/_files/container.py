@@ -21,7 +21,7 @@ from .._basics.typing import PathLike
 from .replacing import replacing
 
 MAGIC = b"\x89DEFER\r\n"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PREFIX = struct.Struct("<8sII")  # magic, format version, length of the header
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that comes before it
 MAX_ARRAY_AXES = 8

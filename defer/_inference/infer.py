@@ -41,7 +41,8 @@ def infer(
         log_likelihood: The natural log of the likelihood, as a function of the parameters.
         prior: A sequence, or a mapping from name to entry. An entry is a distribution, a
             `(low, high)` pair for a uniform prior, or a number for a fixed parameter. Or it is a
-            function from the unit cube to the parameters. It may have up to 100 free dimensions.
+            function from the unit cube to the parameters. An earlier `Posterior`, `Density` or
+            `Approximation` serves too, or as an entry. The limit is 100 free dimensions.
         n_dim: The dimension of the unit cube, for a prior that is a function.
         names: Of the parameters, for a prior that is a function or a sequence.
         periodic: The names or indices of the parameters that wrap around, as angles do.

@@ -133,7 +133,7 @@ class Job:
         data = self._engine.data
         if (partition := data.recall(Partition)) is None:
             return self.posterior().approximation
-        return partition_of(partition, np.empty(0), 0.0, data.settings.prior.free_names)
+        return partition_of(partition, data.settings.prior)
 
     def _to_record(self) -> Record:
         return head_of(self._engine.data)

@@ -10,6 +10,7 @@ from .._basics.box import Names
 from .._basics.typing import Floats
 from .._partition.criteria import Criteria
 from .._running.checkpoint import OTHER_HINTS, differences
+from .priors.base import Earlier
 from .priors.prior import Prior
 
 # A prior is recognised by its parameters at these normal scores.
@@ -31,6 +32,9 @@ class PriorFacts:
     periodic_columns: NDArray[np.bool_]
     discrete_columns: NDArray[np.bool_]
     vector_columns: NDArray[np.bool_]  # those of entries that the user gave as vectors
+    edges: Floats | None = None
+    derived_columns: NDArray[np.bool_] | None = None
+    earlier: tuple[Earlier, ...] = ()
 
     @classmethod
     def of(cls, prior: Prior) -> Self:

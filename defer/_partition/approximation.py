@@ -2,25 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._basics.axes import (
     as_axes,
     as_probabilities,
     as_slice,
     as_sub_box,
+    check_separate,
     display_names,
+    matching_axes,
     overlap_with_box,
 )
-from .._basics.box import Names, as_names, axis_label
+from .._basics.box import Names, as_names
 from .._basics.checks import as_count, as_floats, as_points
 from .._basics.memory import as_n_draws
 from .._basics.tables import Table, format_bound, format_to_scale
 from .._basics.typing import Axes, BoundsLike, Count, Floats, RngLike
+from .._basics.warnings import warn_if_beyond, warn_of_beyond
 from .._core.alias import AliasTable
 from .._core.clip import clip, log_probability_within
 from .._core.leaves import LeafReader, densest_centre, entropy, moments_about
@@ -29,7 +33,8 @@ from .._core.project import project
 from .._core.prune import prune
 from .._core.tree import Tree, tree_from_arrays
 from .._files.container import Record, Saveable
-from .cellwise import Distribution, expectation, reweighted
+from .cellwise import Distribution, expectation, level_above, reweighted
+from .origin import MOST_COARSENESS, Origin, coarseness_of
 
 NO_MASS_ADVICE = (
     "Check that the function returns a log density, narrow the bounds, raise max_evals, "
@@ -39,6 +44,9 @@ NO_MASS_ADVICE = (
 # The default limits on the cells of exact operations. An overlay is not stored, so costs only time.
 MARGINAL_CELL_LIMIT = 5 * 10**6
 OVERLAY_CELL_LIMIT = 5 * 10**7
+# Of cells fitted to draws: the draws show them down to the level that this many lie below, and the
+# box of one may cut this share off another.
+LEAST_DRAWS_BELOW, MOST_CROPPED = 10, 1e-3
 CELL_LIMIT_GROWTH = 4  # or this many times the cells that go in, if that is more
 
 
@@ -69,15 +77,24 @@ class Approximation(Saveable):
     _names: Names
     _n_evals: int
     _history: Floats  # rows of (evaluations, log Z) from the run; none for a derived function
+    _origin: Origin
 
     def __init__(self) -> None:
         raise TypeError("get an Approximation from defer.approximate, a Sampler or defer.load")
 
     @classmethod
-    def _of(cls, tree: Tree, names: Names, n_evals: int, history: Floats | None = None) -> Self:
+    def _of(
+        cls,
+        tree: Tree,
+        names: Names,
+        n_evals: int,
+        history: Floats | None = None,
+        origin: Origin | None = None,
+    ) -> Self:
         self = cls.__new__(cls)
         self._tree, self._names, self._n_evals = tree, names, n_evals
         self._history = np.empty((0, 2)) if history is None else history
+        self._origin = origin or Origin()
         return self
 
     @property
@@ -112,6 +129,26 @@ class Approximation(Saveable):
     def names(self) -> tuple[str, ...] | None:
         """The names of the axes, or None if the bounds gave none."""
         return self._names
+
+    @cached_property
+    def coarseness(self) -> float:
+        """How much the function jumps between cells where its mass is: 0 if not at all.
+
+        Each axis adds up to 1. Below about 0.1, `log_z` is good to a few hundredths unless a mode
+        was missed. It costs no evaluations. A marginal or a slice has that of its source.
+        """
+        given = self._origin.coarseness
+        return coarseness_of(self._tree) if given is None else given
+
+    @property
+    def reliable(self) -> bool:
+        """Whether it has mass, and cells fine enough to trust. If not, `message` says why."""
+        return not self._fault
+
+    @property
+    def message(self) -> str:
+        """Why it is not `reliable` and what to try, or that it is."""
+        return self._fault or "all diagnostics passed."
 
     def log_density(self, x: ArrayLike) -> Floats:
         """The unnormalised log density at points `(..., D)`; `-inf` outside the box."""
@@ -283,11 +320,7 @@ class Approximation(Saveable):
         `max_cells` limits each of the three marginals that it takes, as in `marginal`.
         """
         a, b = (as_axes(dims, self._names, self.n_dim) for dims in (dims_a, dims_b))
-        if shared := set(a) & set(b):
-            raise ValueError(
-                f"{axis_label(self._names, min(shared))} is in both groups, which makes their "
-                "mutual information infinite"
-            )
+        check_separate(a, b, self._names)
         self._require_mass()
         joint, of_a, of_b = (
             self.marginal(sorted(axes), max_cells=max_cells).entropy() for axes in (a + b, a, b)
@@ -306,22 +339,11 @@ class Approximation(Saveable):
         """
         if not isinstance(other, Approximation):
             raise TypeError(f"other must be an Approximation, but got {type(other).__name__}")
-        if other.n_dim != self.n_dim:
-            raise ValueError(
-                f"a divergence needs the same axes on both sides, but got {self.n_dim} and "
-                f"{other.n_dim} axes; take a marginal first"
-            )
-        if self._names and other._names:
-            if set(self._names) != set(other._names):
-                raise ValueError(
-                    f"a divergence needs the same axes on both sides, but got {self._names} "
-                    f"and {other._names}"
-                )
-            other = other.marginal(self._names)
+        other = other.marginal(matching_axes(self._names, self.n_dim, other._names, other.n_dim))
         limit = as_cell_limit(max_cells, OVERLAY_CELL_LIMIT, self.n_cells + other.n_cells)
         self._require_mass()
         other._require_mass()
-        divergence = kl_divergence(self._tree, other._tree, limit)
+        divergence = kl_divergence(self._within_reach_of(other)._tree, other._tree, limit)
         if divergence is None:
             raise ValueError(
                 f"the two partitions cut each other into more than {limit:,} cells. Run both on "
@@ -341,6 +363,10 @@ class Approximation(Saveable):
             f"Approximation: {self.n_dim}-D, {self.n_cells:,} cell{'s' * (self.n_cells > 1)}, "
             f"{self.n_evals:,} evaluation{'s' * (self.n_evals != 1)}, log_z={self.log_z:z.4f}"
         )
+        if self._origin.is_on_cube:
+            caption += "\nIts axes are those of the prior's unit cube, not the parameters."
+        if self.log_z > -math.inf and not self.reliable:
+            caption += f"\nNOT RELIABLE: {self.message}"
         header = ["axis", "low", "high"]
         rows = [
             [name, format_bound(low, high - low), format_bound(high, high - low)]
@@ -356,7 +382,45 @@ class Approximation(Saveable):
 
     def _derive(self, tree: Tree, axes: list[int]) -> Self:
         names = self._names and tuple(self._names[axis] for axis in axes)
-        return self._of(tree, names, self._n_evals)
+        origin = replace(self._origin, coarseness=self.coarseness, support=None)
+        return self._of(tree, names, self._n_evals, origin=origin)
+
+    @property
+    def _fault(self) -> str:
+        if self.log_z == -math.inf:
+            return f"no mass was found in {self._n_evals} evaluations. {NO_MASS_ADVICE}"
+        if self._origin.fault or self._origin.n_draws or self.coarseness <= MOST_COARSENESS:
+            return self._origin.fault
+        return (
+            f"the cells are too coarse for this density (coarseness {self.coarseness:.2f}, above "
+            f"{MOST_COARSENESS}), so log_z and all queries may be far off. Call defer.infer and "
+            "take its result's `density`; in few dimensions, raise max_evals or narrow the bounds."
+        )
+
+    def _within_reach_of(self, other: "Approximation") -> "Approximation":
+        """The box of cells that were fitted to draws is only where they end, and no edge."""
+        if not other._origin.n_draws or (share := self.probability(other.bounds)) == 1:
+            return self
+        if share > 1 - MOST_CROPPED:
+            return self.restrict(other.bounds)
+        warn_of_beyond("much of the first density's mass")
+        return self
+
+    @cached_property
+    def _least_shown(self) -> float:
+        share = LEAST_DRAWS_BELOW / (self._origin.n_draws or math.inf)
+        return level_above(self._tree, min(share, 0.02)) if share else -math.inf
+
+    def _judged_logpdf(self, points: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """With whether each point lies beyond what the draws show, if it was fitted to any."""
+        self._require_mass()
+        values = self._tree.lookup(points, True)
+        is_beyond = values + self.log_z < self._least_shown
+        if (support := self._origin.support) is not None:
+            is_beyond &= ((points >= support[:, 0]) & (points <= support[:, 1])).all(axis=1)
+        else:
+            is_beyond &= values > -math.inf
+        return values, is_beyond
 
     def _derive_with_mass(self, tree: Tree, axes: list[int], where: str) -> Self:
         if tree.log_z == -math.inf:
@@ -391,6 +455,8 @@ class Approximation(Saveable):
 
     def _look_up(self, x: ArrayLike, *, normalised: bool) -> Floats:
         points, shape = as_points("x", x, self.n_dim)
+        if self._origin.n_draws and self.log_z > -math.inf:
+            warn_if_beyond(*self._judged_logpdf(points)[::-1])
         return self._tree.lookup(points, normalised).reshape(shape)[()]
 
     def _require_mass(self) -> None:
@@ -399,7 +465,7 @@ class Approximation(Saveable):
 
     def _to_record(self) -> Record:
         lower, upper, axes, values = self._tree.to_arrays()
-        return Record(
+        record = Record(
             "approximation",
             {"names": self._names, "n_evals": self._n_evals},
             {
@@ -410,6 +476,7 @@ class Approximation(Saveable):
                 "history": self._history,
             },
         )
+        return self._origin.added_to(record)
 
     def _restore(self, record: Record) -> None:
         self._tree = tree_from_arrays(
@@ -423,6 +490,7 @@ class Approximation(Saveable):
         self._names = as_names(names, self.n_dim)
         self._n_evals = as_count("n_evals", record.fields["n_evals"], least=0, most=2**63)
         self._history = record.array("history", np.float64, None, 2)
+        self._origin = Origin.of(record, self.n_dim)
         evals, log_z = self._history.T
         if not ((evals >= 0) & (evals < math.inf) & (log_z < math.inf)).all():
             raise ValueError("its history holds an impossible value")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from .._basics.checks import call_vectorised
 from .._basics.typing import Floats
 from .._core.calling import ZERO_DENSITY_LIMIT
 from .._core.leaves import LeafReader
@@ -19,31 +20,6 @@ CHUNK_NUMBERS = 2**18  # in a chunk's points, and in its values
 def centres_of(lower: Floats, upper: Floats) -> Floats:
     with np.errstate(under="ignore"):
         return lower + (upper - lower) / 2
-
-
-def call_vectorised(name: str, function: Callable[[Floats], Any], points: Floats) -> NDArray[Any]:
-    """The function's values, one row a point."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, but got {function!r:.200}")
-    n = len(points)
-    try:
-        returned = function(points.copy())
-    except (IndexError, TypeError, ValueError) as error:
-        error.add_note(f"{name} must be vectorised: its argument had shape {points.shape}.")
-        raise
-    values = np.asarray(returned)
-    if values.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must return an array of numbers, but got {returned!r:.200}")
-    if np.ma.is_masked(returned):
-        values = np.where(np.ma.getmaskarray(returned), math.nan, values)
-    if values.shape == () and n == 1:
-        return values[None]  # SciPy's distributions squeeze a batch of one
-    if values.shape[:1] != (n,):
-        raise ValueError(
-            f"{name} must be vectorised, and return one value or row a point: for points of shape "
-            f"{points.shape} it returned shape {values.shape}"
-        )
-    return values
 
 
 def expectation(tree: Tree, g: Callable[[Floats], Any]) -> Any:
@@ -106,6 +82,15 @@ def as_log_factors(values: NDArray[Any], centres: Floats) -> Floats:
             "It must be finite, or -inf for a factor of zero."
         )
     return np.where(factors > ZERO_DENSITY_LIMIT, factors, -math.inf)
+
+
+def level_above(tree: Tree, share: float) -> float:
+    """The log density that has this share of the mass in the cells below it."""
+    _, _, log_density, log_probability = LeafReader(tree).read(tree.n_cells)
+    order = np.argsort(log_density)
+    with np.errstate(under="ignore"):
+        below = np.cumsum(np.exp(log_probability[order]))
+    return float(log_density[order[np.searchsorted(below, share)]])
 
 
 class Distribution(NamedTuple):

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import threading
 import zlib
+from collections.abc import Callable
 from typing import Self, Unpack
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._running.function import Convention, as_told, warn_of_invalid_values
 from .._running.keywords import with_keywords
 from .._running.options import RunOptions, as_options, takes_run_options
 from .._running.runner import run_job
-from .approximation import NO_MASS_ADVICE, Approximation
+from .approximation import Approximation
 from .criteria import DEFAULT_CRITERIA, Criteria, as_criteria
 
 MAX_BATCH_SIZE = 1_000_000
@@ -132,21 +133,34 @@ class Sampler(Saveable):
         Running to 1,000 and then to 5,000 equals running to 5,000, bit for bit. After an
         exception the Sampler keeps every value it was given, and can be run again. If
         `checkpoint` holds the same run at a later moment, the Sampler goes on from there.
+
+        Unlike `approximate`, it does not warn of coarse cells: look at the result's `reliable`.
         """
+        return self._run(log_density, max_evals, options, self._result)
+
+    def _run(
+        self,
+        log_density: LogDensity,
+        max_evals: Count,
+        options: RunOptions,
+        result: Callable[[], Approximation],
+    ) -> Approximation:
         budget, checked = as_count("max_evals", max_evals), as_options(options)
         layout = {name: axis for axis, name in enumerate(self._box.names or ())}
         convention = Convention(layout=layout or None)
         with self._one_caller:
             self._asked = None
-            return run_job(self, log_density, checked, budget, self._result, convention=convention)
+            return run_job(self, log_density, checked, budget, result, convention=convention)
 
     def _result(self) -> Approximation:
         approximation = self.approximation()
         if approximation.log_z == -math.inf:
-            warn(
-                f"no mass was found in {self.n_evals} evaluations. {NO_MASS_ADVICE}",
-                ReliabilityWarning,
-            )
+            warn(approximation.message, ReliabilityWarning)
+        return approximation
+
+    def _checked_result(self) -> Approximation:
+        if not (approximation := self.approximation()).reliable:
+            warn(approximation.message, ReliabilityWarning)
         return approximation
 
     def approximation(self) -> Approximation:
@@ -247,8 +261,9 @@ def approximate(
 ) -> Approximation:
     """Approximate a density on a box by a piecewise-constant function (the DEFER method).
 
-    The result's `log_z` is the plain integral over the box, with no error bar, and beyond about
-    four dimensions it can be far off. For the evidence under a normalised prior, use `infer`.
+    The result's `log_z` is the plain integral over the box, with no error bar. If the cells are too
+    coarse to trust, as is usual beyond about four dimensions, its `reliable` is False and a
+    `ReliabilityWarning` is issued. For the evidence under a normalised prior, use `infer`.
 
     Args:
         log_density: The natural log of an unnormalised density; `-inf` is zero density. It takes
@@ -287,4 +302,4 @@ def approximate(
     sampler = Sampler(bounds, rng=rng, criteria=criteria, batch_size=batch_size)
     if hints is not None:
         sampler.hint(hints)
-    return sampler.run(log_density, max_evals=max_evals, **options)
+    return sampler._run(log_density, max_evals, options, sampler._checked_result)

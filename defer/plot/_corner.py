@@ -39,7 +39,7 @@ TOO_MANY_AXES, AXES_IF_TOO_MANY = 32, 12
 
 
 def corner(
-    result: Approximation | Posterior | Mapping[str, Approximation | Posterior],
+    result: Result | Mapping[str, Result],
     truths: ArrayLike | Sequence[float | None] | Mapping[Any, float] | None = None,
     *,
     dims: Axes | None = None,
@@ -50,8 +50,8 @@ def corner(
 ) -> "Figure":
     """Draw each axis's marginal, and each pair's regions of 68% and 95% of the mass.
 
-    An `Approximation` is drawn from its exact marginals, and a `Posterior` from a smoothed
-    histogram of its weighted draws. Titles give the median and the central 68% interval.
+    An `Approximation` is drawn from its exact marginals, and a `Posterior` or a `Density` from a
+    smoothed histogram of its draws. Titles give the median and the central 68% interval.
 
     Args:
         result: One result, or a mapping from legend text to results with the same axes.
@@ -114,9 +114,9 @@ def corner(
 
 def common_axes(results: list[Result]) -> tuple[Names, int]:
     for each in results:
-        if not isinstance(each, Approximation | Posterior):
+        if not isinstance(each, Result):
             raise TypeError(
-                f"expected an Approximation or a Posterior, but got {type(each).__name__}"
+                f"expected an Approximation, Density or Posterior, but got {type(each).__name__}"
             )
     sizes, names = {each.n_dim for each in results}, {each.names for each in results} - {None}
     if len(sizes) != 1 or len(names) > 1:

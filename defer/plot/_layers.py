@@ -7,9 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._basics.columns import Column, wrapped
 from .._basics.tables import format_share
 from .._basics.typing import Floats
-from .._inference.results.columns import Column, wrapped
+from .._density.density import Density
 from .._inference.results.posterior import Posterior
 from .._partition.approximation import Approximation
 from ._marginals import ExactMarginals, Marginals, SmoothedDraws
@@ -25,7 +26,7 @@ from ._scales import (
     widened,
 )
 
-Result: TypeAlias = Approximation | Posterior
+Result: TypeAlias = Approximation | Density | Posterior
 
 MODE_COLORS = "C0", "C1", "C2", "C3", "C4", "C5", "C6", "C9"  # none is grey, as the others are
 OTHERS_COLOR = "0.45"
@@ -71,7 +72,7 @@ def varies(result: Result, axis: int) -> bool:
 
 def turn_of(results: Sequence[Result], axis: int, asked: Floats) -> Turn | None:
     """The user's limits, if there are any, say which turn is meant."""
-    columns = [each._columns[axis] for each in results if isinstance(each, Posterior)]
+    columns = [each._columns[axis] for each in results if not isinstance(each, Approximation)]
     if len(columns) < len(results) or (period := columns[0].period) is None:
         return None
     length, (low, high) = period[1] - period[0], asked.tolist()
@@ -104,7 +105,7 @@ def layers_of_results(
         remarks = []
         if isinstance(result, Posterior):
             remarks += [f"{len(result._modes)} modes"] * (len(result._modes) > 1)
-            remarks += ["unreliable"] * (not result.reliable)
+        remarks += ["unreliable"] * (not result.reliable)
         text = f"{name} ({', '.join(remarks)})".lstrip() if remarks else str(name)
         layers.append(Layer(marginals_of(result, turns), f"C{index}", text))
     return layers

@@ -7,9 +7,9 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from .._basics.columns import Column
 from .._basics.typing import Floats
 from .._inference.results.by_mode import Mode
-from .._inference.results.columns import Column
 from .._partition.approximation import Approximation
 from ._scales import LEVELS, N_BINS, Bins, least_gap
 from ._smoothing import smoothed

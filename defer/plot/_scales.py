@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._basics.columns import Column
 from .._basics.typing import Floats
-from .._inference.results.columns import Column
 
 N_BINS = 96
 VIEW_MARGIN = 0.08

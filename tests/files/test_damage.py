@@ -27,7 +27,7 @@ def log_density(x):
 
 def unpack(data):
     magic, version, size = struct.unpack_from("<8sII", data)
-    assert magic == MAGIC and version in (1, 2, 3)
+    assert magic == MAGIC and version in (1, 2, 3, 4)
     assert data[-4:] == struct.pack("<I", zlib.crc32(data[:-4]))
     header, arrays, offset = json.loads(data[16 : 16 + size]), {}, 16 + size
     for entry in header["arrays"]:
@@ -39,7 +39,7 @@ def unpack(data):
     return header, arrays
 
 
-def pack(header, arrays, version=3):
+def pack(header, arrays, version=4):
     """With a valid checksum, whatever the contents."""
     text = header if isinstance(header, bytes) else json.dumps(header).encode()
     body = struct.pack("<8sII", MAGIC, version, len(text)) + text
@@ -264,7 +264,7 @@ def test_files_of_other_kinds(path, good):
     header, arrays = unpack(good["approximation"])
     assert_refused(path, pickle.dumps([1, 2, 3]), "not a defer file")
     assert_refused(path, good["sampler"].replace(b"\r\n", b"\n"), "not a defer file")
-    assert_refused(path, pack(header, arrays, version=4), "version 4.*upgrade")
+    assert_refused(path, pack(header, arrays, version=5), "version 5.*upgrade")
     assert_refused(path, pack(header | {"kind": "oracle"}, arrays), "unknown kind.*oracle")
     assert_refused(path, pack(b"[" * 100_000, {}), "header cannot be read")
     header["fields"]["names"] = "ab"

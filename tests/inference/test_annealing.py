@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import defer
+from defer._basics.weights import normalised
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.latent_moves import LatentMoves
 from defer._inference.proposals.population import N_KINDS, Found, Population, drawn
 from defer._inference.steps import anneal, bend, fit, shrink
-from defer._inference.weights import normalised
 from harder_problems import make_harder_problem, normal
 from turns import context_with, normals, play
 

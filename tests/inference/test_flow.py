@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import make_interp_spline
 
+from defer._basics.weights import capped
 from defer._core.flow import INTEGRATION, KNOTS, apply_maps, fill_units, invert_splines, scales_of
 from defer._core.training import Learner, Trainer
+from defer._families.flow import Block, Flow
 from defer._files.stored import from_record, to_record
-from defer._inference.proposals.flow import Block, Flow
-from defer._inference.proposals.flow_lessons import capped
-from defer._inference.proposals.flow_starts import rescaling, whitenings
-from defer._inference.proposals.flow_training import (
+from defer._learning.flow_starts import rescaling, whitenings
+from defer._learning.flow_training import (
     SPLINE_METRIC,
     Lesson,
     learner_of,
@@ -42,7 +42,7 @@ def random_flow(n_dim, n_units, rng):
 
 
 def log_density(flow, points):
-    latent, log_volumes = flow.straighten(points)
+    latent, log_volumes = flow.forward(points)
     return -0.5 * (latent**2).sum(axis=0) - log_volumes - len(points) / 2 * np.log(2 * np.pi)
 
 
@@ -103,10 +103,10 @@ def test_splines_pass_on_what_is_not_finite_and_refuse_other_shapes():
 def test_a_flow_has_an_exact_inverse_and_jacobian(n_dim, n_units, seed):
     rng = np.random.default_rng(seed)
     flow, points = random_flow(n_dim, n_units, rng), rng.normal(size=(n_dim, 5))
-    latent, log_volumes = flow.straighten(points)
-    assert_allclose(flow.restore(latent), points, atol=1e-8)
+    latent, log_volumes = flow.forward(points)
+    assert_allclose(flow.inverse(latent), points, atol=1e-8)
     ahead, behind = (
-        flow.straighten(points[:, :1] + step * np.eye(n_dim))[0] for step in (1e-6, -1e-6)
+        flow.forward(points[:, :1] + step * np.eye(n_dim))[0] for step in (1e-6, -1e-6)
     )
     assert_allclose(np.linalg.slogdet((ahead - behind) / 2e-6)[1], -log_volumes[0], atol=1e-4)
 
@@ -136,7 +136,7 @@ def test_points_pull_by_their_bounded_residuals(n_dim, n_units, n_walled, seed):
 
     offset = flow._log_determinant - n_dim / 2 * np.log(2 * np.pi)
     assert_allclose(trainer.residuals, values - log_density(flow, points) + offset, 1e-3, 1e-3)
-    furthest = np.square(flow.straighten(points)[0]).max(axis=0)
+    furthest = np.square(flow.forward(points)[0]).max(axis=0)
     finite = np.sort(trainer.residuals[abs(trainer.residuals) < 1e7])
     low, middle, high = finite[len(finite) * np.arange(1, 4) // 4]
     pulls = ((trainer.residuals - middle) / (scale := max((high - low) / 1.35, 1))).clip(-1, 3)
@@ -225,7 +225,7 @@ def test_training_learns_a_turned_banana_with_a_skewed_margin(seed):
     misses = (values - log_density(flow, points))[2000:]
     assert (values - log_density(start, points)).mean() > 1
     assert abs(misses.mean()) < 0.05
-    assert_allclose(flow.restore(flow.straighten(points)[0]), points, atol=1e-7)
+    assert_allclose(flow.inverse(flow.forward(points)[0]), points, atol=1e-7)
 
 
 def test_the_axis_that_sets_the_scale_of_the_others_comes_first():

@@ -11,12 +11,12 @@ from scipy import special, stats
 
 import defer
 from defer._core.logistics import log_odds, quantiles
+from defer._families.autoregressive import Autoregressive
 from defer._inference.proposals.fitted import Fitted
-from defer._inference.proposals.network import Network
-from defer._inference.proposals.network_training import Pupil
 from defer._inference.results.estimate import Estimate
 from defer._inference.search.modes import Modes
 from defer._inference.steps import measure, shrink
+from defer._learning.autoregressive_training import Pupil
 from harder_problems import make_harder_problem, normal
 from turns import context_with, normals, play
 
@@ -55,13 +55,13 @@ def test_logistics_refuse_wrong_shapes_and_pass_nan_on(kernel):
 
 
 def random_network(n_dim, rng):
-    network = Network.like_prior(n_dim, rng)
+    network = Autoregressive.broad(n_dim, 0.4, rng)
     mask = Pupil(network, 1).metrics[-1].mask.reshape(network.output.shape)
     return replace(network, output=network.output + 0.2 * mask * rng.normal(size=mask.shape))
 
 
 def log_density(network, points):
-    latent, log_volumes = network.straighten(points)
+    latent, log_volumes = network.forward(points)
     return stats.norm.logpdf(latent).sum(axis=0) - log_volumes
 
 
@@ -70,10 +70,10 @@ def log_density(network, points):
 def test_a_network_is_a_map_with_the_inverse_and_the_volumes_that_it_claims(seed, n_dim, blurs):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
     network, latent = network.blurred() if blurs else network, rng.normal(size=(n_dim, 20))
-    back, log_volumes = network.straighten(points := network.restore(latent))
+    back, log_volumes = network.forward(points := network.inverse(latent))
     assert_allclose(back, latent, atol=1e-7)
     steps = 1e-6 * np.eye(n_dim)[:, :, None]
-    rises = [network.straighten(points + s)[0] - network.straighten(points - s)[0] for s in steps]
+    rises = [network.forward(points + s)[0] - network.forward(points - s)[0] for s in steps]
     slopes = np.transpose(rises) / 2e-6
     assert_allclose(-np.linalg.slogdet(slopes)[1], log_volumes, atol=1e-3)
 
@@ -82,7 +82,7 @@ def test_a_network_is_a_map_with_the_inverse_and_the_volumes_that_it_claims(seed
 @given(seeds, st.integers(1, 5))
 def test_recentring_keeps_the_density(seed, n_dim):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
-    points = network.restore(rng.normal(size=(n_dim, 20)))
+    points = network.inverse(rng.normal(size=(n_dim, 20)))
     moved = network.recentred(rng.normal(size=n_dim), rng.uniform(0.2, 1, n_dim))
     assert_allclose(log_density(moved, points), log_density(network, points), atol=1e-8)
 
@@ -91,7 +91,7 @@ def test_recentring_keeps_the_density(seed, n_dim):
 @given(seeds, st.integers(1, 4))
 def test_a_pupil_has_the_networks_density_and_its_gradients(seed, n_dim):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
-    points, pupil = network.restore(rng.normal(size=(n_dim, 20))), Pupil(network, 20)
+    points, pupil = network.inverse(rng.normal(size=(n_dim, 20))), Pupil(network, 20)
     found = pupil.look(np.float32(network.standardised(points))) - np.log(network.spreads).sum()
     assert_allclose(found, before := log_density(network, points), atol=1e-3)
     *hidden, output = ways = [1e-7 * m.mask * rng.normal(size=m.mask.shape) for m in pupil.metrics]

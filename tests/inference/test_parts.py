@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from defer._basics.weights import pareto_k
 from defer._inference.proposals.fitting import Fit, Match
 from defer._inference.proposals.mixture import Mixture
 from defer._inference.proposals.pool import Pool
@@ -12,7 +13,6 @@ from defer._inference.proposals.proposal import proposal_of
 from defer._inference.proposals.sobol import SobolSequences
 from defer._inference.proposals.space import Points, Warp
 from defer._inference.proposals.target import Target
-from defer._inference.weights import pareto_k
 
 FLAT = Warp(np.zeros(2, bool))
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import defer
+from defer._basics.weights import effective_size
 from defer._inference.proposals.fitted import Fitted
 from defer._inference.proposals.flow_growing import split
 from defer._inference.proposals.journey import Way
@@ -16,7 +17,6 @@ from defer._inference.proposals.proposal import proposal_of
 from defer._inference.proposals.space import LOST_SCORE, Points
 from defer._inference.results.estimate import Estimate
 from defer._inference.steps import anneal, bend, fit, measure
-from defer._inference.weights import effective_size
 from harder_problems import normal
 from problems import make_problem
 from shape_problems import make_shape

@@ -8,7 +8,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -65,6 +64,16 @@ def second(y, datum):
 
 if os.environ.get("ENDING") == "kill":
     signal.signal(signal.SIGINT, lambda *_: None)
+"""
+SHIFTED = """
+from cobaya.likelihood import Likelihood
+
+class Shifted(Likelihood):
+    params = {"x": None}
+    centre = 0.0
+
+    def logp(self, x, **_):
+        return -0.5 * (x - self.centre) ** 2
 """
 
 
@@ -235,20 +244,16 @@ def test_workers_build_models_of_their_own(folder):
     assert written(folder) == files
 
 
-def test_workers_refuse_a_model_that_was_changed_after_it_was_built():
-    from cobaya.likelihood import Likelihood
+def test_workers_refuse_a_model_that_was_changed_after_it_was_built(folder):
     from cobaya.sampler import get_sampler
 
-    class Shifted(Likelihood):
-        params: ClassVar = {"x": None}
-        centre = 0.0
-
-        def logp(self, x):
-            return -0.5 * (x - self.centre) ** 2
-
-    info = {"likelihood": {"shifted": Shifted}, "params": {"x": {"prior": {"min": -2, "max": 2}}}}
+    (folder / "shifted_model.py").write_text(SHIFTED)
+    info = {
+        "likelihood": {"shifted_model.Shifted": None},
+        "params": {"x": {"prior": {"min": -2, "max": 2}}},
+    }
     model = cobaya.get_model(info)
-    model.likelihood["shifted"].centre = 3.0
+    model.likelihood["shifted_model.Shifted"].centre = 3.0
     sampler = get_sampler({"defer": {"max_evals": 1000, "workers": 2}}, model)
     with pytest.raises(ValueError, match="workers do not compute the same function"):
         sampler.run()

@@ -194,7 +194,9 @@ def test_chunks_do_not_change_a_reweighting(line, monkeypatch):
 
 
 def test_repr(approx):
-    assert repr(approx.marginal(["z", "y"])).splitlines() == [
+    caption, flag, *table = repr(approx.marginal(["z", "y"])).splitlines()
+    assert flag.startswith("NOT RELIABLE: the cells are too coarse")
+    assert [caption, *table] == [
         "Approximation: 2-D, 2 cells, 0 evaluations, log_z=1.3133",
         "axis  low  high   mean    std",
         "z       0     1  0.500  0.289",

@@ -23,9 +23,11 @@ def run(log_density=peak, **options):
 def test_each_fork_has_its_own_noise_and_exits_in_order(tmp_path, monkeypatch):
     monkeypatch.setattr(processes, "EXIT_SECONDS", 60)  # however busy the machine
 
+    here = os.getpid()  # which repeats the workers' first values
+
     def signing(x):
         mine = tmp_path / f"worker {os.getpid()}"
-        if not mine.exists():
+        if os.getpid() != here and not mine.exists():
             mine.write_text(f"{os.getppid()} {np.random.random()}")  # noqa: NPY002
             atexit.register((tmp_path / f"exit {os.getpid()}").touch)
         if len(list(tmp_path.glob("worker *"))) < 3:
@@ -35,8 +37,7 @@ def test_each_fork_has_its_own_noise_and_exits_in_order(tmp_path, monkeypatch):
     assert run(signing, workers=3) == run()
     signatures = [path.read_text().split() for path in tmp_path.glob("worker *")]
     parents, draws = map(set, zip(*signatures, strict=True))
-    assert len(draws) == 4  # with this process, which checks the first values
-    assert len(list(tmp_path.glob("exit *"))) == 3
+    assert len(draws) == len(list(tmp_path.glob("exit *"))) == 3
     (keeper,) = map(int, parents)
     with pytest.raises(ProcessLookupError):
         os.kill(keeper, 0)

@@ -1,22 +1,30 @@
 """What the method needs of a prior, and of each entry of one."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._basics.box import Names
 from ..._basics.typing import Floats
+from ..._density.model import Model
+from ..._families.base import MAX_DIMENSIONS
 
 Flags: TypeAlias = NDArray[np.bool_]
 Layout: TypeAlias = dict[str, int | slice]
 
-MAX_DIMENSIONS = 100
 # Each draw holds every column, so 100,000 draws of this many fill 8 GB.
 MAX_COLUMNS = 10_000
 # Beyond this normal score, floats no longer hold the tail's probability.
 FURTHEST_SCORE = 37.0
+
+
+class Earlier(NamedTuple):
+    """A part of the prior that stands for an earlier result."""
+
+    columns: NDArray[np.int64]
+    model: Model
 
 
 class Prior(ABC):
@@ -35,6 +43,10 @@ class Prior(ABC):
     # overflows, as for a very vague inverse gamma, one of the two is negative.
     furthest_scores: Floats
     is_box: bool  # whether `box_parameters` and `box_log_density` of the support are this prior
+    # What probes of a transform suggest: its ranges (P, 2), and which columns are derived.
+    edges: Floats | None = None
+    derived_columns: Flags | None = None
+    earlier: tuple[Earlier, ...] = ()
 
     @abstractmethod
     def parameters(self, scores: Floats) -> Floats:
@@ -70,6 +82,20 @@ class Entry(ABC):
         self.support = np.array(support, np.float64).reshape(-1, 2)
         self.furthest = np.array(furthest, np.float64).reshape(2, -1)
         self.n_dim: int = self.furthest.shape[1]
+
+    @property
+    def leading(self) -> list[int]:
+        """For each axis, the column that it is named after."""
+        return list(range(self.n_dim))
+
+    @property
+    def is_unbounded(self) -> Flags:
+        """By axis. The method then works in normal scores, and not in the cube."""
+        return np.asarray(np.isinf(self.support[self.leading]).any(axis=1))
+
+    @property
+    def discrete_columns(self) -> Flags:
+        return np.full(len(self.support), self.is_discrete)
 
     @abstractmethod
     def from_scores(self, scores: Floats) -> Floats: ...

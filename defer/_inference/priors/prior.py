@@ -8,8 +8,10 @@ import numpy as np
 
 from ..._basics.box import as_pairs
 from ..._basics.checks import as_count
-from .base import MAX_DIMENSIONS, Prior, check_size
-from .entries import Parser, is_distribution
+from ..._families.base import MAX_DIMENSIONS
+from .base import Entry, Prior, check_size
+from .earlier import FromDensity, entry_of, is_result, layout_of
+from .entries import Parsed, Parser, is_distribution
 from .naming import as_list, check_same_names, given_names, laid_out
 from .product import ProductPrior
 from .transform import TransformPrior
@@ -24,7 +26,7 @@ def as_prior(
     """`vectorized` is None if it is not known whether the likelihood takes batches."""
     size = None if n_dim is None else as_count("n_dim", n_dim)
     keys, ties = None, {}
-    if is_distribution(prior):
+    if is_result(prior) or is_distribution(prior):
         given = [prior]
     elif isinstance(prior, Mapping):
         keys, given = as_list("prior", prior), list(prior.values())
@@ -60,14 +62,24 @@ def product_of(
 ) -> ProductPrior:
     if not given:
         raise ValueError(f"infer takes 1 to {MAX_DIMENSIONS} dimensions, but the prior is empty")
-    parser, entries, sizes, n_dim, n_columns = Parser(), [], [], 0, 0
+    parser, entries, sizes, n_dim, n_columns = Parser(), list[Entry](), [], 0, 0
     for k, each in enumerate(given):
-        parsed = parser.parse(each, f"axis {keys[k]!r}" if keys else f"axis {n_columns}")
+        label = f"axis {keys[k]!r}" if keys else f"axis {n_columns}"
+        if is_result(each):
+            entry = entry_of(each, keys[k] if keys else None, label)
+            parsed = Parsed([entry], len(entry.support) > 1)
+        else:
+            parsed = parser.parse(each, label)
         entries += parsed.entries
         sizes.append(parsed.n_columns if parsed.is_vector else None)
         n_dim += sum(entry.n_dim for entry in parsed.entries)
         n_columns += parsed.n_columns
         check_size(n_dim, n_columns)
+    if keys is None and names is None and len(entries) == 1 and isinstance(entries[0], FromDensity):
+        parameters = (model := entries[0].model).parameters
+        return ProductPrior(
+            entries, parameters.names_of(parameters.own), layout_of(model), periodic, {}
+        )
     if keys is None:
         return ProductPrior(entries, *given_names(names, sizes), periodic, {})
     columns, layout = laid_out(keys, sizes)

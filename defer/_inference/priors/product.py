@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..._basics.box import Names, axis_label
 from ..._basics.checks import as_floats, as_points
 from ..._basics.typing import Floats
-from .base import Entry, Flags, Layout, Prior
+from .base import Earlier, Entry, Flags, Layout, Prior
+from .earlier import FromDensity
 from .entries import Fixed
 from .laws import Scalars
 from .naming import periodic_indices
@@ -48,18 +49,30 @@ class ProductPrior(Prior):
         self.is_box = not copies and all(isinstance(each, Uniforms | Fixed) for each in entries)
 
         self.support = np.vstack([entry.support for entry in entries])
-        self.discrete_columns = np.array([e.is_discrete for e in entries for _ in e.support])
+        self.discrete_columns = np.concatenate([entry.discrete_columns for entry in entries])
         self.furthest_scores = np.hstack([entry.furthest for entry in entries])
         self._free_columns = np.concatenate([each.columns for each in self._placed])
         # The column that each axis is named after.
-        leading = [int(k) for _, axes, columns in self._placed for k in columns[: len(axes)]]
+        leading = [int(k) for entry, _, columns in self._placed for k in columns[entry.leading]]
         self.free_names = names and tuple(names[column] for column in leading)
-        self.is_unbounded = np.asarray(np.isinf(self.support[leading]).any(axis=1))
-        self.periodic_columns = np.zeros(n_columns, bool)
+        self.is_unbounded = np.concatenate([each.entry.is_unbounded for each in self._placed])
+        self.earlier = tuple(
+            Earlier(columns.astype(np.int64), entry.model)
+            for entry, _, columns in self._placed
+            if isinstance(entry, FromDensity)
+        )
+        # A density wraps its own angles, which are then no axes of the cube.
+        wrapped, self.periodic_columns = np.zeros((2, n_columns), bool)
+        for columns, model in self.earlier:
+            wrapped[columns] = [
+                model.parameters.domains[k].is_periodic for k in model.parameters.own
+            ]
         for column in periodic_indices(periodic, names, layout, n_columns, leading):
-            self._check_periodic(column := self._copies.get(column, column))
-            self.periodic_columns[column] = True
+            if not wrapped[column := self._copies.get(column, column)]:
+                self._check_periodic(column)
+                self.periodic_columns[column] = True
         self.is_periodic = self.periodic_columns[leading]
+        self.periodic_columns |= wrapped
         for array in (self.support, self.discrete_columns, self.periodic_columns):
             array[list(copies)] = array[list(copies.values())]
         limits = np.where(self.discrete_columns[:, None], self.support, interior(self.support))

@@ -14,6 +14,7 @@ from ..._basics.checks import as_points
 from ..._basics.typing import Floats
 from .base import FURTHEST_SCORE, Flags, Prior, check_size
 from .cube_function import CubeFunction
+from .faces import derived_columns, edges_of, gradients_at
 from .naming import as_list, check_same_names, given_names, laid_out, periodic_indices
 
 # Beyond this normal score, the cube's coordinate rounds to 1.
@@ -64,6 +65,11 @@ class TransformPrior(Prior):
                 [[self._furthest(central, k, side) for k in range(n_dim)] for side in (-1, 1)]
             )
             self._set_periodic(periodic, central)
+            gradients = gradients_at(self._tried, central)
+            self.derived_columns = derived_columns(gradients, points)
+            self.edges = edges_of(
+                self._tried, central[0], gradients[0], self.furthest_scores, points
+            )
 
     def _check_defined(self, probes: Floats, points: Floats) -> None:
         is_usable, is_nan = self.is_usable(points), np.isnan(points[:, self._needed]).any(axis=1)
@@ -85,10 +91,13 @@ class TransformPrior(Prior):
         """The parameters with one coordinate moved. They are NaN if the transform raises."""
         unit = bases.copy()
         unit[:, axis] = coordinate
+        return self._tried(unit)
+
+    def _tried(self, unit: Floats) -> Floats:
         try:
             return self._function(unit)
         except Exception:
-            return np.full((len(bases), len(self.support)), np.nan)
+            return np.full((len(unit), len(self.support)), np.nan)
 
     def _furthest(self, bases: Floats, axis: int, side: int) -> float:
         def holds(distance: float) -> bool:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._basics.typing import Floats
-from ..weights import effective_size
+from ..._basics.weights import effective_size
 from .annealing import WARM_BETA, last_warm_round, next_beta
 from .fitted import FAIR_EFFICIENCY, caution_at, widening
 from .fitting import Fit, Match

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..weights import log_sum
+from ..._basics.weights import log_sum
 from .fitting import n_parameters
 from .pool import Pool
 

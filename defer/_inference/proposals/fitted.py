@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._families.autoregressive import Autoregressive
 from ..._files.stored import Stored
 from .copies import N_NEAREST, anchors_of
-from .mixture import Mixture
-from .network import Network, part_of
+from .mixture import Mixture, part_of
 from .pool import Pool
 from .proposal import Proposal, least_variance, proposal_of
 from .space import Points
@@ -54,7 +54,7 @@ class Fitted(Stored):
     @property
     def is_network(self) -> bool:
         """One part then holds a crowd of modes, and the safeguard has normals for the known."""
-        return isinstance(self.parts[0].warp.bend, Network)
+        return isinstance(self.parts[0].warp.bend, Autoregressive)
 
     @cached_property
     def anchors(self) -> Mixture | None:
@@ -91,7 +91,7 @@ class Fitted(Stored):
         caution, terms = caution_at(self.efficiency), []
         for part in self.parts:
             share = float(part.weights.sum() / sum(each.weights.sum() for each in self.parts))
-            if isinstance(network := part.warp.bend, Network):
+            if isinstance(network := part.warp.bend, Autoregressive):
                 terms += [
                     (each, share / 2, 0.05) for each in map(part_of, (network, network.blurred()))
                 ]

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 from ..._core.mixture import residual_sums
+from ..._families.base import triangular
 from ..._files.stored import Stored
-from .mixture import Mixture, prior_normal, triangular
+from .mixture import Mixture, prior_normal
 from .space import Points
 from .target import Target
 

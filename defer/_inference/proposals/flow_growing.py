@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._families.base import triangular
+from ..._families.flow import Flow
+from ..._learning.flow_starts import N_DRIVERS, rescaling, whitenings
+from ..._learning.flow_training import trained
 from ..ledger import Rows
 from .fitted import FAINT_BACKGROUND, Fitted
-from .flow import Flow
 from .flow_lessons import Portion, Sharing
-from .flow_starts import N_DRIVERS, opened, rescaling, whitenings
-from .flow_training import trained
-from .mixture import TOUCHING_GAP, Mixture, standard_normal, triangular
+from .mixture import TOUCHING_GAP, Mixture, standard_normal
 from .proposal import Proposal, proposal_of
 from .space import Points, Warp
 from .symmetry import Symmetries, images
+from .warping import opened
 
 # Further or lighter modes keep their normals.
 MAX_FLOWS, LEAST_SHARE = 32, 0.005

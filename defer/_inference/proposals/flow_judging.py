@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import effective_size, log_sum
 from ..ledger import Batch, Ledger, Rows
-from ..weights import effective_size, log_sum
 from .fitted import Fitted
 from .flow_lessons import is_held_out, log_affinity
 from .space import LOST_SCORE, Points

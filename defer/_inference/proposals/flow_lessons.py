@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
+from ..._basics.weights import capped, clipped, log_sum, normalised
+from ..._families.base import triangular
+from ..._families.flow import Flow
+from ..._learning.flow_training import Lesson
 from ..ledger import Rows
-from ..weights import clipped, log_sum, normalised
 from .copies import nearest_copies
 from .fitted import Fitted
-from .flow import Flow
-from .flow_training import Lesson
-from .mixture import Mixture, triangular
+from .mixture import Mixture
 from .space import Points, Warp
 from .symmetry import own_images
 
@@ -35,17 +36,6 @@ def is_held_out(scores: Floats) -> NDArray[np.bool_]:
     """By some low bits of a point, so that it is held out in every round."""
     bits = np.ascontiguousarray(scores[0]).view(np.int64)
     return np.asarray((bits >> 8) % HELD_OUT_PERIOD == 0)
-
-
-def capped(log_weights: Floats, size: float) -> Floats:
-    """Weights that sum to 1, of which none is over 1 / size if enough are positive."""
-    ordered = np.sort(log_weights[log_weights > -math.inf])[::-1]
-    if not len(ordered):
-        return np.zeros(len(log_weights))
-    rests = np.logaddexp.accumulate(ordered[::-1])[::-1]
-    sizes = np.arange(len(ordered)) + np.exp(rests - ordered)
-    cap = ordered[min(int((sizes < size).sum()), len(ordered) - 1)]
-    return normalised(np.minimum(log_weights, cap))
 
 
 def log_affinity(log_weights: Floats, log_ratios: Floats) -> float:

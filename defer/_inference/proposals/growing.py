@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from ..._families.base import triangular
 from .fitting import Fit, Match, n_parameters
-from .mixture import Mixture, triangular
+from .mixture import Mixture
 
 LEAST_WEIGHT = 1e-6
 # A split needs this many points a parameter, and more than this misfit in its component.

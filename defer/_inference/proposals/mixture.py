@@ -10,11 +10,11 @@ from scipy.special import gammaincinv, ndtri
 
 from ..._basics.typing import Floats
 from ..._core.mixture import mixture_sums, nearest_components
+from ..._families.autoregressive import Autoregressive
+from ..._families.base import pick, triangular
 from ..._files.stored import Stored
 from .space import PRIOR_SCALE, Points, Warp
 
-# Narrower than this, floats no longer tell a component's draws apart.
-LEAST_SCALE = 1e-14
 # Two components touch if their means are this close, by the sum of their covariances.
 TOUCHING_GAP = 3.5
 
@@ -178,19 +178,5 @@ def prior_normal(n_dim: int, weight: float, turns: Floats | None = None) -> Mixt
     return Mixture(warp, np.array([weight]), np.zeros((1, n_dim)), scales)
 
 
-def triangular(factors: Floats) -> Floats:
-    """The Cholesky factors of F F', from a stack of F, without squaring their condition."""
-    lower = np.asarray(np.linalg.qr(factors.mT, mode="r")).mT
-    axes = np.arange(lower.shape[1])
-    lower = lower * np.where(lower[:, axes, axes] < 0, -1.0, 1.0)[:, None, :]
-    lower[:, axes, axes] = np.maximum(lower[:, axes, axes], LEAST_SCALE)
-    return np.ascontiguousarray(lower)
-
-
-def pick(weights: Floats, choices: Floats) -> tuple[NDArray[np.intp], Floats]:
-    """Indices for uniform numbers, and where in its index's interval each fell: uniform again."""
-    edges = np.concatenate([[0], np.cumsum(weights)])
-    positions = np.minimum(choices, 1 - 2**-52) * edges[-1]
-    indices = np.searchsorted(edges, positions, side="right") - 1
-    spare = (positions - edges[indices]) / (edges[indices + 1] - edges[indices])
-    return indices, np.clip(spare, 2**-53, 1 - 2**-53)
+def part_of(network: Autoregressive) -> Mixture:
+    return standard_normal(Warp(np.ones(network.n_dim, bool), network))

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from ..._basics.typing import Floats
 from ..._core.leaves import LeafReader, densest_centre, moments_about
 from ..._core.tree import Tree
+from ..._families.base import triangular
 from ..._files.stored import Stored
-from .mixture import Mixture, triangular
+from .mixture import Mixture
 from .space import KNEE, PRIOR_SCALE, Points, Warp
 
 MAX_CELLS_TESTED = 20_000

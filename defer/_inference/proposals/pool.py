@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import clipped, effective_size, log_sum, log_sums
 from ..ledger import Batch
-from ..weights import clipped, effective_size, log_sum, log_sums
 from .space import Points
 
 

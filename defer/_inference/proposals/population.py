@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from ..._basics.typing import Floats
+from ..._basics.weights import effective_size, log_sum
+from ..._families.base import triangular
 from ..._files.stored import Stored
 from ..ledger import N_SEQUENCES
-from ..weights import effective_size, log_sum
 from .fitted import Fitted
 from .latent_moves import LatentMoves
-from .mixture import triangular
 
 # The kinds of move: by the difference of two particles, along one axis or a few; within the
 # population's normal; within the fit, in its own coordinates; and to a fresh draw of the fit.

@@ -7,10 +7,11 @@ from functools import reduce
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import log_sums, normalised
+from ..._families.base import pick
 from ..._files.stored import Stored
-from ..weights import log_sums, normalised
 from .copies import is_among_nearest, nearest_copies
-from .mixture import Mixture, pick
+from .mixture import Mixture
 from .pool import Pool
 from .space import LOST_SCORE, Points
 from .symmetry import Symmetries, random_images

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._families.base import triangular
 from ..._files.stored import Stored
-from .mixture import triangular
 
 RIDGE = 1e-10
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..weights import normalised
+from ..._basics.weights import normalised
 from .fitting import Fit
 from .growing import max_components
 from .mixture import Mixture

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import normalised
 from ..._files.stored import Stored
 from ..ledger import N_SEQUENCES
-from ..weights import normalised
 from .pool import Pool
 from .proposal import Proposal
 from .quartics import Halves, Plane, Quartic, n_terms

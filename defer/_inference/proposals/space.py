@@ -39,10 +39,10 @@ TWIST_REACH = 8.0  # standard deviations
 class Bend(Protocol):
     """An invertible map. Points are columns."""
 
-    def straighten(self, coordinates: Floats, /) -> tuple[Floats, Floats]:
+    def forward(self, coordinates: Floats, /) -> tuple[Floats, Floats]:
         """The new coordinates, and the log of the old volume in a unit of the new."""
 
-    def restore(self, straight: Floats, /) -> Floats: ...
+    def inverse(self, straight: Floats, /) -> Floats: ...
 
 
 def turned(scores: Floats, turns: Floats) -> Floats:
@@ -125,7 +125,7 @@ class Points:
     @classmethod
     def from_warped(cls, coordinates: Floats, warp: Warp) -> "Points":
         if warp.bend is not None:
-            coordinates = warp.bend.restore(coordinates)
+            coordinates = warp.bend.inverse(coordinates)
         scores = coordinates / OPEN_SLOPE
         flat = coordinates[~warp.is_open]
         inner = np.clip(flat, -KNEE, KNEE)
@@ -183,5 +183,5 @@ class Points:
         log_prior = -0.5 * squares
         if warp.bend is None:
             return coordinates, log_prior
-        straight, log_volumes = warp.bend.straighten(coordinates)
+        straight, log_volumes = warp.bend.forward(coordinates)
         return straight, log_prior + log_volumes

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._basics.typing import Floats
-from ..weights import clipped, log_sum
+from ..._basics.weights import clipped, log_sum
 from .pool import Pool
 from .space import Points
 

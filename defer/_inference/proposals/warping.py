@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._basics.typing import Floats
 from .fitting import Match
 from .space import KNEE_SCORE, OPEN_SLOPE, Points, Warp
 
 MAX_CLUSTERS = 16
 # In mean log density; a smaller gain is not worth disturbing the fit for.
 LEAST_GAIN = 1e-3
+# Mass leans on a face of the cube if that is within so many standard deviations of its mean.
+LEANING = 2.5
 
 
 def likeliest_axes(match: Match) -> Warp:
@@ -47,3 +50,11 @@ def likeliest_axes(match: Match) -> Warp:
             break
         is_open = options[scores.argmax()]
     return replace(warp, is_open=is_open)
+
+
+def opened(warp: Warp, points: Points, masses: Floats) -> Warp:
+    """With no bend, and open along the axes on which the mass leans on a face."""
+    flat, _ = points.warped(replace(warp, is_open=np.zeros(len(warp), bool), bend=None))
+    mean = flat @ masses
+    leans = np.abs(mean) + LEANING * np.sqrt(np.square(flat - mean[:, None]) @ masses) > 0.5
+    return replace(warp, is_open=warp.is_open | leans, bend=None)

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ..._basics.typing import Floats
+from ..._basics.weights import capped, evenly_picked
+from ..._families.base import triangular
 from ..ledger import Rows
-from ..weights import evenly_picked
 from .fitted import Fitted
 from .flow_growing import without_copies
-from .flow_lessons import Sharing, capped
-from .mixture import Mixture, triangular
+from .flow_lessons import Sharing
+from .mixture import Mixture
 from .space import Points, Twist, Warp
 
 MAX_UNWOUND_DIM = 32

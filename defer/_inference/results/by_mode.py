@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..weights import effective_size, log_sum, pareto_k
+from ..._basics.weights import effective_size, log_sum, pareto_k
 from .contents import Findings
 
 LEAST_EFFECTIVE_SIZE = 50  # with fewer, a mode's spreads are not known to a tenth
@@ -66,6 +66,7 @@ def findings_within(found: Findings, mode: Mode) -> Findings:
         log_likelihood=found.log_likelihood[rows],
         log_prior=None if found.log_prior is None else found.log_prior[rows],
         blobs=None if found.blobs is None else found.blobs.take(rows),
+        transform=found.transform and found.transform.take(rows),
         history=np.empty((0, 3)),
         mode_labels=None,
         mode_errors=None,

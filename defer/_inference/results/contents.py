@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,18 @@ from numpy.typing import NDArray
 from ..._basics.box import Names, as_names
 from ..._basics.checks import as_count, as_flag
 from ..._basics.typing import Floats
+from ..._density.density import Density
 from ..._files.container import Record
 from ..._partition.approximation import Approximation
 from ..._running.blobs import Blobs
+from .transform_density import LiveTransform
 
 NUMBERS = "log_z", "log_z_err", "pareto_k"
+MOST_GAP_OF_CELLS = 0.02  # in log Z
+STALE_CELLS = (
+    "these cells are the run's first partition, which disagrees with its result. Use the "
+    "Posterior's `density`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +43,8 @@ class Findings:
     log_prior: Floats | None
     support: Floats  # of the prior, (P, 2)
     history: Floats  # rows of (evaluations, log Z, its error or NaN)
-    approximation: Approximation | Callable[[], Approximation]  # a function is called at first need
+    # A function is called at first need. With None, it is fitted to `cube_scores`.
+    approximation: Approximation | Callable[[], Approximation] | None
     smallest_basin: float = 1.0
     mode_labels: NDArray[np.int32] | None = None  # (n,); 0 is the heaviest separate mode
     mode_errors: Floats | None = None  # of each mode's log Z, by label
@@ -44,7 +52,14 @@ class Findings:
     discrete: NDArray[np.bool_] | None = None  # (P,)
     blobs: Blobs | None = None  # a row for each draw
     in_vector: NDArray[np.bool_] | None = None  # (P,): part of an entry given as a vector
+    cube_names: Names = None  # of the cube's axes
     cube_draws: Floats | None = None  # (k, D): a few draws of each mode, in the unit cube
+    cube_scores: Floats | None = None  # (m, D): some thousands of the run's draws, as normal scores
+    cube_weights: Floats | None = None  # (m,)
+    cube_images: Floats | None = None  # (m, D): under a transform, their free parameters
+    derived: NDArray[np.bool_] | None = None  # (P,): known to follow from the other parameters
+    density: Density | None = None
+    transform: LiveTransform | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -61,9 +76,10 @@ class Findings:
         ]
 
 
-def record_of(found: Findings, approximation: Approximation) -> Record:
+def record_of(found: Findings, approximation: Approximation | None) -> Record:
     fields = {
         "names": found.names,
+        "cube_names": found.cube_names,
         "n_evals": found.n_evals,
         "reliable": found.reliable,
         "stopped_early": found.stopped_early,
@@ -81,7 +97,10 @@ def record_of(found: Findings, approximation: Approximation) -> Record:
     record = Record("posterior", fields, arrays)
     if found.blobs is not None:
         record = record.with_part("blobs", found.blobs.to_record())
-    return record.with_part("approximation", approximation._to_record())
+    for name, part in ("approximation", approximation), ("density", found.density):
+        if part is not None:
+            record = record.with_part(name, part._to_record())
+    return record
 
 
 def findings_from(record: Record) -> Findings:
@@ -97,6 +116,7 @@ def findings_from(record: Record) -> Findings:
     fields, support = record.fields, record.array("support", np.float64, None, 2)
     points = record.array("points", np.float64, None, len(support))
     log_z, log_z_err, pareto_k = record.array("numbers", np.float64, len(NUMBERS)).tolist()
+    cube = optional("cube_scores", np.float64, None, None)
     found = Findings(
         log_z=log_z,
         log_z_err=log_z_err,
@@ -112,7 +132,7 @@ def findings_from(record: Record) -> Findings:
         log_prior=optional("log_prior", np.float64, len(points)),
         support=support,
         history=record.array("history", np.float64, None, 3),
-        approximation=Approximation._from_record(record.part("approximation")),
+        approximation=None,
         smallest_basin=float(fields.get("smallest_basin", 1.0)),
         mode_labels=optional("mode_labels", np.int32, len(points)),
         mode_errors=optional("mode_errors", np.float64, None),
@@ -121,9 +141,42 @@ def findings_from(record: Record) -> Findings:
         in_vector=flags("in_vector"),
         blobs=Blobs.from_record(record.part("blobs")) if "blobs" in fields else None,
         cube_draws=optional("cube_draws", np.float64, None, None),
+        cube_names=None if cube is None else as_names(fields["cube_names"], cube.shape[1]),
+        cube_scores=cube,
+        cube_weights=None if cube is None else record.array("cube_weights", np.float64, len(cube)),
+        cube_images=None if cube is None else optional("cube_images", np.float64, *cube.shape),
+        derived=flags("derived"),
+        density=Density._from_record(record.part("density")) if "density" in fields else None,
     )
     check(found)
-    return found
+    if cube is not None and "approximation" not in fields:
+        return found
+    cells = Approximation._from_record(record.part("approximation"))
+    if cells._origin.is_on_cube:
+        return replace(found, approximation=cells)
+    return with_former_cells(found, cells)
+
+
+def with_former_cells(found: Findings, cells: Approximation) -> Findings:
+    """Before format version 4, these were the run's first partition, however far off."""
+    origin = replace(cells._origin, is_on_cube=True)
+    if abs(cells.log_z - found.log_z) > MOST_GAP_OF_CELLS:
+        is_free = found.support[:, 0] < found.support[:, 1]
+        low, high = found.support[is_free].T
+        with np.errstate(all="ignore"):
+            log_box = -np.log(high - low).sum()
+        is_box = found.log_prior is not None and np.allclose(found.log_prior, log_box, 0, 1e-9)
+        if is_box and len(low) == cells.n_dim and len(found.points):
+            from scipy.special import ndtri
+
+            scores = ndtri(
+                ((found.points[:, is_free] - low) / (high - low)).clip(1e-300, 1 - 2**-53)
+            )
+            weights = np.exp(found.log_weights)
+            return replace(found, cube_names=cells.names, cube_scores=scores, cube_weights=weights)
+        origin = replace(origin, fault=STALE_CELLS)
+    cells = Approximation._of(cells._tree, cells.names, cells.n_evals, cells._history, origin)
+    return replace(found, approximation=cells)
 
 
 def check(found: Findings) -> None:
@@ -142,3 +195,8 @@ def check(found: Findings) -> None:
         raise ValueError("its blobs are not one for each draw")
     if (cube := found.cube_draws) is not None and not ((cube >= 0) & (cube <= 1)).all():
         raise ValueError("its draws in the unit cube lie outside it")
+    if (scores := found.cube_scores) is not None:
+        weights = np.asarray(found.cube_weights)
+        is_sound = 0 < scores.shape[1] <= len(found.support) and not np.isnan(scores).any()
+        if not (is_sound and (weights >= 0).all() and 0 < weights.sum() < math.inf):
+            raise ValueError("its draws in the unit cube are not a weighted sample")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import pareto_k
 from ..lasting import Report
 from ..ledger import N_SEQUENCES
-from ..weights import pareto_k
 from .estimate import Estimate
 
 # A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.

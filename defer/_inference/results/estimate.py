@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import effective_size, evenly_picked
 from ..lasting import Controls, Regions
 from ..ledger import N_SEQUENCES, Batch, Kind, Ledger, scores_at
-from ..weights import effective_size, evenly_picked
 from .regions import regions_at
 
 # Student's t for their 15 degrees of freedom, over the normal, where twice the error bar ends.

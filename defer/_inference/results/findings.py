@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from ..._basics.box import Names
 from ..._basics.typing import Floats
+from ..._basics.weights import log_sum, pareto_k, thinned
 from ..._partition.approximation import Approximation
 from ..._partition.histogram import histogram_tree
+from ..._partition.origin import Origin
 from ..lasting import Controls, Partition, Regions, Report
 from ..ledger import Batch, joined, pieces_of, scores_at
 from ..priors.prior import Prior, box_log_density, box_parameters
 from ..run_data import RunData
-from ..weights import evenly_picked, log_sum, pareto_k
+from ..settings import PriorFacts
 from .contents import Findings
 from .diagnostics import assess
+from .earlier_results import doubts_of_prior
 from .estimate import Estimate
 from .limits import floor_remark, limit_faults
 from .messages import NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
@@ -27,6 +29,9 @@ from .posterior import Posterior
 from .regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of
 from .representing import representative_rows
 from .rough import rough_draws
+from .transform_density import LiveTransform
+
+N_CUBE_DRAWS = 10_000
 
 
 def posterior_of(data: RunData, prior: Prior | None) -> Posterior:
@@ -60,17 +65,20 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
     )
     faults = [*verdict.faults, *goal_faults(data, verdict.log_z_err, estimate.n_eff)]
     faults += limit_faults(draws, found, facts, report)
+    doubts = doubts_of_prior(found, facts.earlier)
+    faults += doubts.faults
     remarks = [
+        doubts.remark(verdict.log_z_err),
         floor_remark(found.log_likelihood, estimate.weights[rows]),
         search_remark(data, report),
     ]
     return replace(
         found,
-        log_z_err=verdict.log_z_err,
+        log_z_err=math.hypot(verdict.log_z_err, doubts.error),
         pareto_k=pareto_k(estimate.log_weights[rows]),
         reliable=not faults,
         message=message_of(faults, remarks),
-        mode_errors=errors,
+        mode_errors=np.hypot(errors, doubts.error),
     )
 
 
@@ -120,19 +128,17 @@ def findings_at(
         pieces.append(replace(piece, scores=piece.scores[:0].copy(), parameters=None))
 
     log_likelihood, log_prior, blobs = np.empty(0), None, None
-    cube_draws = sample = np.empty((0, facts.n_dim))
+    cube_draws = np.empty((0, facts.n_dim))
     if pieces:
         whole = joined(pieces)
         log_likelihood, log_prior, blobs = whole.log_likelihoods, whole.log_priors, whole.blobs
         chosen = representative_rows(points, log_weights, labels)
         cube_draws = ndtr(scores_at(batches, np.sort(rows[chosen])).T)
-        if data.recall(Partition) is None:
-            sample = ndtr(scores_at(batches, rows[evenly_picked(log_weights, MAX_LINKING_DRAWS)]).T)
     if facts.is_box:
         log_prior = np.full(len(points), box_log_density(facts.support))
     elif prior is not None:
         log_prior = prior.log_density(points)
-    return Findings(
+    found = Findings(
         log_z=log_z,
         log_z_err=math.inf,
         pareto_k=pareto_k(log_weights),
@@ -145,11 +151,9 @@ def findings_at(
         log_weights=log_weights,
         log_likelihood=log_likelihood,
         log_prior=log_prior,
-        support=facts.support.copy(),
+        support=support_of(facts, points),
         history=np.empty((0, 3)),
-        approximation=partial(
-            partition_of, data.recall(Partition), sample, log_z, facts.free_names
-        ),
+        approximation=partial(partition_of, data.recall(Partition), facts),
         smallest_basin=report_of(data).smallest_basin,
         mode_labels=labels,
         periodic=facts.periodic_columns.copy(),
@@ -157,15 +161,55 @@ def findings_at(
         in_vector=facts.vector_columns.copy(),
         cube_draws=cube_draws,
         blobs=blobs,
+        derived=facts.derived_columns,
+    )
+    is_partition = labels is None and data.recall(Partition) is not None
+    if is_partition or not len(rows):
+        return found
+    found = with_cube(found, facts, batches, rows)
+    if prior is None or found.cube_images is None:
+        return found
+    return replace(found, transform=LiveTransform(prior, scores_at(batches, rows)))
+
+
+def support_of(facts: PriorFacts, points: Floats) -> Floats:
+    """With those edges of a transform that the draws bear out."""
+    if facts.edges is None:
+        return facts.support.copy()
+    low, high = facts.edges.T
+    is_passed = np.column_stack([(points < low).any(axis=0), (points > high).any(axis=0)])
+    return np.where(is_passed | np.isfinite(facts.support), facts.support, facts.edges)
+
+
+def with_cube(
+    found: Findings, facts: PriorFacts, batches: list[Batch], rows: NDArray[np.intp]
+) -> Findings:
+    """With some of the draws in the unit cube, for its cells and for a transform's density."""
+    kept, log_weights = thinned(found.log_weights, N_CUBE_DRAWS)
+    weights, images = np.exp(log_weights - log_sum(log_weights)), None
+    if facts.derived_columns is not None and (~facts.derived_columns).sum() == facts.n_dim:
+        # With the outermost draws, so that every other lies between two of these.
+        free = np.flatnonzero(~facts.derived_columns)
+        ends = [[found.points[:, k].argmin(), found.points[:, k].argmax()] for k in free]
+        more = np.union1d(kept, ends)
+        weights = np.bincount(np.searchsorted(more, kept), weights, len(more))
+        kept, images = more, found.points[np.ix_(more, free)]
+    return replace(
+        found,
+        approximation=None,
+        cube_names=facts.free_names,
+        cube_scores=scores_at(batches, rows[kept]).T.copy(),
+        cube_weights=weights,
+        cube_images=images,
     )
 
 
-def partition_of(
-    partition: Partition | None, sample: Floats, log_z: float, names: Names
-) -> Approximation:
-    """The cells that the run grew or, where it grew none, cells around equal-weight draws."""
+def partition_of(partition: Partition | None, facts: PriorFacts) -> Approximation:
+    """The cells that the run has grown, or with none, the cube as one empty cell."""
+    origin = Origin(is_on_cube=True)
     if partition is not None:
         tree, history = partition.snapshot
-        return Approximation._of(tree, names, partition.n_evals, history)
-    cube = np.tile([0.0, 1.0], (sample.shape[1], 1))
-    return Approximation._of(histogram_tree(sample, np.ones(len(sample)), cube, log_z), names, 0)
+        return Approximation._of(tree, facts.free_names, partition.n_evals, history, origin)
+    cube, nothing = np.tile([0.0, 1.0], (facts.n_dim, 1)), np.empty((0, facts.n_dim))
+    tree = histogram_tree(nothing, np.empty(0), cube, -math.inf)
+    return Approximation._of(tree, facts.free_names, 0, origin=origin)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..weights import kth_largest, log_sum
+from ..._basics.weights import kth_largest, log_sum
 
 # A weight is capped at this multiple of the one of this rank, in a mode with enough draws.
 CAP_FACTOR, CAP_RANK, LEAST_DRAWS = 3, 10, 1000

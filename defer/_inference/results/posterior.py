@@ -1,27 +1,25 @@
 """What `infer` returns: the evidence, and weighted draws from the posterior."""
 
-import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from ..._basics.axes import as_axes, as_probabilities, as_sub_box, display_names
-from ..._basics.box import axis_label
+from ..._basics.axes import as_axes, display_names
+from ..._basics.columns import Column
 from ..._basics.memory import as_n_draws
+from ..._basics.statistics import DrawStatistics
 from ..._basics.tables import Table
-from ..._basics.typing import Axes, BoundsLike, Count, Floats, RngLike
+from ..._basics.typing import Axes, Count, Floats, RngLike
+from ..._density.density import Density
 from ..._files.container import Record, Saveable
 from ..._partition.approximation import Approximation
-from ..._partition.cellwise import call_vectorised
-from ..._partition.histogram import WIDEST_CELL, histogram_tree
 from . import exports
 from .by_mode import Mode, findings_within, modes_of
-from .columns import Column, covariance
 from .contents import Findings, findings_from, record_of
+from .densities import cube_cells, marginal_cells, sample_of
 from .summary import summary_of
 
 __all__ = ["Findings", "Posterior"]
@@ -29,7 +27,7 @@ __all__ = ["Findings", "Posterior"]
 MOST_ROWS_IN_REPR = 50
 
 
-class Posterior(Saveable):
+class Posterior(DrawStatistics, Saveable):
     """The evidence with its error bar, and weighted draws. Immutable.
 
     Get one from `defer.infer` or `defer.load`. A fixed parameter is a constant column.
@@ -139,11 +137,19 @@ class Posterior(Saveable):
 
     @property
     def approximation(self) -> Approximation:
-        """A rough picture of the run, over the unit cube of the prior's free parameters.
+        """The draws as cells on the unit cube of the prior, with the run's `log_z`.
 
-        It is the partition that the run grew or, where there is none, one fitted to its draws.
+        Its axes are the cube's. For a density in your own parameters, use `density`.
         """
         return self._approximation
+
+    @property
+    def density(self) -> Density:
+        """The posterior as a smooth density in your own parameters, with a measured error.
+
+        It is fitted at first use, which takes some seconds and no evaluations.
+        """
+        return self._density._with_any_warning()
 
     def by_mode(self) -> list[Self]:
         """A Posterior for each separate mode, heaviest first. Their evidences add up to this one's.
@@ -153,7 +159,7 @@ class Posterior(Saveable):
         self._require_mass()
         if len(self._modes) == 1:
             return [self]
-        found = replace(self._found, approximation=lambda: self.approximation)
+        found = replace(self._found, approximation=lambda: self.approximation, density=None)
         return [self._of(findings_within(found, mode)) for mode in self._modes]
 
     def sample(self, n: Count | None = None, *, rng: RngLike = None) -> Floats:
@@ -163,70 +169,20 @@ class Posterior(Saveable):
         """
         return self.points[self._resampled_rows(n, rng)]
 
-    def mean(self) -> Floats:
-        """The posterior mean, `(D,)`."""
-        return np.array([column.mean for column in self._columns])
-
-    def cov(self) -> Floats:
-        """The posterior covariance, `(D, D)`."""
-        return covariance(self._columns)
-
-    def var(self) -> Floats:
-        """The variance of each parameter, `(D,)`."""
-        with np.errstate(under="ignore", over="ignore"):
-            return np.square(self.std())
-
-    def std(self) -> Floats:
-        """The standard deviation of each parameter, `(D,)`."""
-        return np.array([column.std for column in self._columns])
-
-    def quantile(self, q: ArrayLike) -> Floats:
-        """Quantiles of each parameter: `(D,)` for one level, `(len(q), D)` for several.
-
-        They rise with `q`, so those of a periodic parameter may pass an end of its range.
-        """
-        levels = as_probabilities(q)
-        return np.stack([column.quantile(levels) for column in self._columns], axis=-1)
-
     def mode(self) -> Floats:
         """The draw of highest posterior density; under a prior transform, of highest likelihood."""
         self._require_mass()
         log_prior = 0 if self.log_prior is None else self.log_prior
         return np.array(self.points[np.argmax(self.log_likelihood + log_prior)])
 
-    def expect(self, g: Callable[[Floats], Any]) -> Any:
-        """The posterior mean of `g`, which maps points `(n, D)` to `(n,)` or `(n, ...)`."""
-        has_weight = self._weights > 0
-        values = call_vectorised("g", g, self.points[has_weight])
-        with np.errstate(all="ignore"):
-            return np.tensordot(self._weights[has_weight], values, axes=1)[()]
-
-    def probability(self, bounds: "BoundsLike | Mapping[Any, ArrayLike]") -> float:
-        """The posterior probability of a box. A mapping may name only some parameters."""
-        limits = as_sub_box(bounds, self.names, self.n_dim)
-        is_limited = (limits != (-math.inf, math.inf)).any(axis=1)
-        points, (lower, upper) = self.points[:, is_limited], limits[is_limited].T
-        is_inside = ((points >= lower) & (points <= upper)).all(axis=1)
-        return min(float(self._weights[is_inside].sum()), 1.0)
-
     def marginal(self, dims: Axes) -> Approximation:
-        """The density of one to three parameters, as a histogram of the draws. It keeps `log_z`."""
+        """The density of one to three parameters, as fine cells. It keeps `log_z`.
+
+        They follow a smooth fit, which takes some seconds. For more axes, use `density`.
+        """
+        self._require_mass()
         axes = as_axes(dims, self.names, self.n_dim)
-        if len(axes) not in WIDEST_CELL:
-            raise ValueError(
-                f"a marginal of a Posterior takes one to three axes, but got {len(axes)}; "
-                "for more, use its weighted points"
-            )
-        for axis in axes:
-            if self._support[axis, 0] == self._support[axis, 1]:
-                raise ValueError(f"{axis_label(self.names, axis)} is fixed, so it has no density")
-        rows = np.isfinite(self.points[:, axes]).all(axis=1) & (self._weights > 0)
-        if not rows.any():
-            raise ValueError(f"no draw is finite on {dims!r:.200}, so there is no density")
-        points, weights = self.points[:, axes][rows], self._weights[rows]
-        tree = histogram_tree(points, weights, self._support[axes], self.log_z, crop=True)
-        names = self.names and tuple(self.names[axis] for axis in axes)
-        return Approximation._of(tree, names, self.n_evals)
+        return marginal_cells(self._found, axes, lambda: self._density)
 
     def summary(self) -> Table:
         """A table of the evidence, each parameter and the modes, for a terminal or a notebook."""
@@ -292,7 +248,18 @@ class Posterior(Saveable):
     @cached_property
     def _approximation(self) -> Approximation:
         given = self._found.approximation
+        if given is None:
+            return cube_cells(self._found)
         return given if isinstance(given, Approximation) else given()
+
+    @cached_property
+    def _density(self) -> Density:
+        self._require_mass()
+        return self._found.density or Density._fitted_to(sample_of(self._found), rng=0)
+
+    @property
+    def _rows(self) -> Floats:
+        return self.points
 
     @cached_property
     def _weights(self) -> Floats:
@@ -327,7 +294,9 @@ class Posterior(Saveable):
             raise ValueError(self.message)
 
     def _to_record(self) -> Record:
-        return record_of(self._found, self.approximation)
+        # What takes time to fit is kept if it has been, and otherwise made again from the draws.
+        found = replace(self._found, density=vars(self).get("_density", self._found.density))
+        return record_of(found, None if found.approximation is None else self.approximation)
 
     def _restore(self, record: Record) -> None:
         self._found = findings_from(record)

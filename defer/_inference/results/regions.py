@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import log_sums
 from ..._core.mixture import square_distances
+from ..._families.base import triangular
 from ..lasting import Regions
 from ..ledger import Batch
 from ..proposals.fitted import Fitted
-from ..proposals.mixture import Mixture, triangular
+from ..proposals.mixture import Mixture
 from ..proposals.space import Points, turned
 from ..proposals.symmetry import images
-from ..weights import log_sums
 
 # Every draw is compared with every region. Beyond this many, whole islands stand in for them.
 MAX_REGIONS = 256

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..weights import evenly_picked
+from ..._basics.weights import evenly_picked
 
 N_CANDIDATES, N_SPREAD = 512, 24
 MAX_MODES = 128

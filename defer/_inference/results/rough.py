@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import effective_size, evenly_picked, log_sum
 from ..._core.calling import ZERO_DENSITY_LIMIT
 from ..._partition.approximation import Approximation
 from ..._partition.cellwise import centres_of
@@ -14,7 +15,6 @@ from ..lasting import Partition
 from ..ledger import Batch
 from ..proposals.space import Points
 from ..run_data import RunData
-from ..weights import effective_size, evenly_picked, log_sum
 
 LEAST_EFFECTIVE_SIZE = 10
 N_LATEST_ROUNDS = 3

@@ -8,9 +8,9 @@ from statistics import NormalDist
 import numpy as np
 
 from ..._basics.axes import display_names
+from ..._basics.columns import Column
 from ..._basics.tables import Table, format_share, format_to_scale
 from .by_mode import Mode
-from .columns import Column
 from .contents import Findings
 
 LEVELS = 0.025, 0.5, 0.975

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._basics.box import as_names
 from ..._basics.checks import as_count, as_flag
+from ..._density.model import Model
 from ..._files.container import JOURNAL, Record
 from ..._files.stored import Stored
 from ..._partition.criteria import Criteria
@@ -16,6 +17,7 @@ from ..._running.blobs import Blobs
 from ..goal import Goal
 from ..lasting import Controls, Partition, Regions, Report
 from ..ledger import N_SEQUENCES, Batch, Kind, joined
+from ..priors.base import Earlier
 from ..settings import PriorFacts, Settings
 
 FLAGS = "is_unbounded", "is_periodic", "periodic_columns", "discrete_columns", "vector_columns"
@@ -34,7 +36,25 @@ def settings_record(settings: Settings) -> Record:
     }
     arrays = {name: getattr(prior, name) for name in ("support", "landmarks", "furthest_scores")}
     arrays |= {name: getattr(prior, name).astype(np.int8) for name in FLAGS}
-    return Record(JOURNAL, fields, arrays | {"hints": settings.hints})
+    if prior.edges is not None and prior.derived_columns is not None:
+        arrays |= {"edges": prior.edges, "derived_columns": prior.derived_columns.astype(np.int8)}
+    record = Record(JOURNAL, fields, arrays | {"hints": settings.hints})
+    for number, (columns, model) in enumerate(prior.earlier):
+        part = model.to_record()
+        part.arrays["columns"] = columns
+        record = record.with_part(f"earlier_{number}", part)
+    return record
+
+
+def earlier_from(record: Record, n_columns: int) -> tuple[Earlier, ...]:
+    found: list[Earlier] = []
+    while (name := f"earlier_{len(found)}") in record.fields:
+        model = Model.from_record(part := record.part(name))
+        columns = part.array("columns", np.int64, len(model.parameters.own))
+        if not ((columns >= 0) & (columns < n_columns)).all():
+            raise ValueError("its prior has a density of columns that do not exist")
+        found.append(Earlier(columns, model))
+    return tuple(found)
 
 
 def settings_from(record: Record) -> Settings:
@@ -51,8 +71,12 @@ def settings_from(record: Record) -> Settings:
         furthest,
         *(record.array(name, np.int8, n) != 0 for name, n in zip(FLAGS, sizes, strict=True)),
     )
+    if "edges" in record.arrays:
+        edges = record.array("edges", np.float64, n_columns, 2)
+        is_derived = record.array("derived_columns", np.int8, n_columns) != 0
+        prior = dataclasses.replace(prior, edges=edges, derived_columns=is_derived)
     return Settings(
-        prior,
+        dataclasses.replace(prior, earlier=earlier_from(record, n_columns)),
         seed_from(fields["seed"]),
         Criteria(**fields["criteria"]),
         as_count("batch_size", fields["batch_size"], least=0),

@@ -32,9 +32,10 @@ class Bookmark(NamedTuple):
 @cache
 def method_tag() -> str:
     """It changes with any of the method's code, whose caches then count as another's."""
-    folder, checksum = Path(__file__).parents[1], 0
-    for path in sorted(folder.rglob("*.py")):
-        checksum = zlib.crc32(path.read_bytes(), checksum)
+    package, checksum = Path(__file__).parents[2], 0
+    for folder in "_families", "_learning", "_inference":
+        for path in sorted((package / folder).rglob("*.py")):
+            checksum = zlib.crc32(path.read_bytes(), checksum)
     return f"{checksum:08x}"
 
 

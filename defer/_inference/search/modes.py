@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._families.base import triangular
 from ..._files.stored import Stored
-from ..proposals.mixture import triangular
 from ..proposals.modes import Sites
 from ..proposals.space import KNEE, KNEE_SCORE, PRIOR_SCALE
 from .chart import Chart

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Floats
+from ..._basics.weights import kth_largest
 from ..steps.protocol import Context
-from ..weights import kth_largest
 from .climbers import Climbers, n_pairs, stride, stride_cost, wants_hessian
 from .modes import LEAST_DIP, Atlas, Modes, log_masses, site_of
 from .probe import Asking, Probe, together

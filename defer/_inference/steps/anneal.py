@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import log_sum, normalised
 from ..._files.stored import Stored
 from ..lasting import Report
 from ..ledger import N_SEQUENCES
 from ..proposals.fitted import Fitted
 from ..proposals.population import Found, Population, drawn
-from ..weights import log_sum, normalised
 from . import measure
 from .protocol import Context, Request, Reweighing, Turn
 from .shrink import is_crowded

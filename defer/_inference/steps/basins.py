@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import normalised
 from ..._files.stored import Stored
 from ..proposals.modes import Sites
 from ..search.inside import look_around, look_inside
@@ -19,7 +20,6 @@ from ..search.probe import Asking
 from ..search.profiles import excesses
 from ..search.screening import FRACTIONS, N_TARGETS, nearest
 from ..search.search import LOG_MASS_THAT_MATTERS, Search
-from ..weights import normalised
 from . import mirror
 from .protocol import Context, Turn
 

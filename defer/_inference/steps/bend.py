@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import log_sum
+from ..._families.flow import Flow
 from ..._files.stored import Stored
 from ..goal import LEAST_DRAWS, Standing
 from ..lasting import Report
 from ..ledger import N_SEQUENCES, Kind, Rows
 from ..proposals.fitted import Fitted
-from ..proposals.flow import Flow
 from ..proposals.flow_growing import Plan, exploring, improved, n_heavy_parts, split
 from ..proposals.flow_judging import is_better, judged, recent_rows
 from ..proposals.journey import Journey, Way, from_prior, is_beyond
@@ -25,7 +26,6 @@ from ..proposals.sobol import SobolSequences, shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.winding import unwound
 from ..search.modes import Modes, log_masses
-from ..weights import log_sum
 from . import anneal, measure, seams
 from .fit import LOST, MAX_ANNEALED_DIM, Fitting, is_lost, recent_pool
 from .protocol import Context, Request, Turn

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import clipped, log_sum
 from ..._files.stored import Stored
 from ..goal import Standing
 from ..lasting import Partition, Report
@@ -28,7 +29,6 @@ from ..proposals.sobol import shifted_sobol
 from ..proposals.space import Points, Warp
 from ..proposals.target import log_seen_mass
 from ..search.modes import Modes
-from ..weights import clipped, log_sum
 from .climb import Starts
 from .gather import sites_at
 from .protocol import Context, Request, Turn

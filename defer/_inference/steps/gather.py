@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._basics.typing import Floats
+from ..._basics.weights import evenly_picked
 from ..._core.grid import DIMENSION_LIMIT
 from ..._files.stored import Stored
 from ..lasting import Partition
 from ..ledger import Kind
 from ..proposals.modes import Sites, peak_sites
 from ..proposals.space import Points, Warp
-from ..weights import evenly_picked
 from .climb import Starts
 from .protocol import Context, Request, Turn
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import effective_size, kth_largest, log_sum, normalised
 from ..._files.stored import Stored
 from ..lasting import NO_CONTROLS, Controls, Report
 from ..ledger import N_SEQUENCES, Batch, Kind
@@ -15,7 +16,6 @@ from ..proposals.proposal import Proposal
 from ..proposals.sieve import Sieve, can_sift
 from ..proposals.sobol import SobolSequences
 from ..proposals.space import Warp
-from ..weights import effective_size, kth_largest, log_sum, normalised
 from .fit import recent_pool
 from .gather import add_starts, sites_at
 from .protocol import Context, Request, Turn

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._basics.weights import evenly_picked
 from ..._files.stored import Stored
 from ..lasting import Report
 from ..proposals.fitted import Fitted
 from ..proposals.space import Points, Warp
 from ..proposals.symmetry import MAX_COPIES, Symmetries, generated, images, usual_symmetries
 from ..search.modes import Modes, log_masses
-from ..weights import evenly_picked
 from .fit import Fitting, recent_pool
 from .protocol import Context, Request, Turn
 

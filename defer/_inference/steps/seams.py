@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ..._basics.typing import Floats
+from ..._basics.weights import evenly_picked
+from ..._families.base import triangular
 from ..._files.stored import Stored
 from ..proposals.fitted import Fitted
-from ..proposals.mixture import Mixture, triangular
+from ..proposals.mixture import Mixture
 from ..proposals.space import SEAM_SCORE, Points, Warp, turned
-from ..weights import evenly_picked
 from .fit import Strays, recent_pool
 from .protocol import Context, Request, Turn
 

@@ -10,19 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._basics.typing import Floats
+from ..._basics.weights import capped, effective_size, log_sum, normalised
+from ..._families.autoregressive import Autoregressive
 from ..._files.stored import Stored
+from ..._learning.autoregressive_training import trained
 from ..ledger import Batch, Kind
 from ..proposals.fitted import FAINT_BACKGROUND, Fitted
-from ..proposals.flow_lessons import capped
 from ..proposals.growing import max_components
-from ..proposals.network import Network, part_of
-from ..proposals.network_training import trained
+from ..proposals.mixture import part_of
 from ..proposals.proposal import proposal_of
 from ..proposals.seeds import Seeds
 from ..proposals.sobol import shifted_sobol
-from ..proposals.space import Points, Warp
+from ..proposals.space import PRIOR_SCALE, Points, Warp
 from ..search.modes import Modes, log_masses
-from ..weights import effective_size, log_sum, normalised
 from . import axes, measure
 from .fit import LOST, log_mean
 from .protocol import Context, Request, Turn
@@ -48,7 +48,7 @@ USEFUL, TRIAL_SHARE, FINE = 0.01, 0.7, 0.8
 
 @dataclass(frozen=True, eq=False)
 class Shrinking(Stored):
-    network: Network
+    network: Autoregressive
     beta: float = 0.0
     n_cooling: int = 0  # evaluations that are left to bring beta to 1
     efficiency: float = 0.0
@@ -111,7 +111,7 @@ def turn(context: Context, n_allowed: int) -> Turn:
     ledger, rng = context.ledger, context.rng
     n_all = n_allowed + ledger.spent_by("shrink")
     note = context.recall(Shrinking) or Shrinking(
-        Network.like_prior(context.n_dim, rng), n_cooling=int(COOLING_SHARE * n_all)
+        Autoregressive.broad(context.n_dim, PRIOR_SCALE, rng), n_cooling=int(COOLING_SHARE * n_all)
     )
     size = max(min(n_all // USUAL_ROUNDS, MAX_ROUND), LEAST_ROUND, context.batch_size)
     size = n_allowed if n_allowed < 2 * size else size
@@ -152,7 +152,7 @@ def is_from_network(batch: Batch) -> bool:
     return batch.step == "shrink"
 
 
-def taught(context: Context, note: Shrinking, size: int) -> Network:
+def taught(context: Context, note: Shrinking, size: int) -> Autoregressive:
     ledger = context.ledger
     n = min(max(ledger.spent_by("shrink") * 2 // 3, 10 * size), MAX_REMEMBERED)
     scores, values, log_proposals = ledger.latest(n, is_from_network)

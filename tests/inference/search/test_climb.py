@@ -57,6 +57,7 @@ def test_jitter_does_not_stop_a_climb():
     assert log_masses(modes.sites) == pytest.approx([0], abs=2.5)
 
 
+@np.errstate(over="ignore")  # far from the peak
 def test_exponential_falls_are_climbed():
     turn = stats.ortho_group.rvs(12, random_state=0) / np.geomspace(0.002, 0.02, 12)
     modes, context = climbed(lambda u: (lambda t: (t - np.exp(t)).sum(1))((u - 0.4) @ turn), 12)

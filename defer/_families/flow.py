@@ -12,12 +12,13 @@ The inverse and the Jacobian are exact, however poor the fit. Points are columns
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
-from ..._core.flow import (
+from .._basics.typing import Floats
+from .._core.flow import (
     FARTHEST,
     INTEGRATION,
     KNOTS,
@@ -26,7 +27,9 @@ from ..._core.flow import (
     invert_splines,
     scales_of,
 )
-from ..._files.stored import Stored
+from .._files.container import Record
+from .._files.stored import Stored
+from .base import Family, compact, finite_array
 
 # A unit is a hyperbola: a parabola within its reach, and a line beyond. Those of long reach follow
 # a bend out past the data, and those of short reach add the detail.
@@ -67,6 +70,7 @@ class Block(Stored):
         """With no units it is a normal whose scales may flare, and extrapolates far."""
         return not len(self.degrees)
 
+    @cached_property
     def splines(self) -> tuple[Floats, Floats]:
         slopes = np.exp(self.log_slopes)
         return slopes, slopes @ INTEGRATION
@@ -79,11 +83,11 @@ class Block(Stored):
         directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
         directions += self.linear[:, :1]
         fill_units(self.hidden @ features[: 1 + n_dim], self.reaches, features[1 + n_dim :])
-        return apply_maps(directions, self.output @ features, *self.splines())
+        return apply_maps(directions, self.output @ features, *self.splines)
 
-    def restore(self, images: Floats) -> Floats:
+    def inverse(self, images: Floats) -> Floats:
         n_dim = len(images)
-        standardised = invert_splines(np.ascontiguousarray(images), *self.splines())
+        standardised = invert_splines(np.ascontiguousarray(images), *self.splines)
         features = np.zeros((self.output.shape[1], images.shape[1]))
         features[0] = 1
         known, values = features[: 1 + n_dim], features[1 + n_dim :]
@@ -95,24 +99,46 @@ class Block(Stored):
             shift, log_scale = self.output[axis::n_dim, :n_seen] @ features[:n_seen]
             direction = shift + standardised[axis] * scales_of(log_scale)
             known[1 + axis] = np.clip(direction, -FARTHEST, FARTHEST)
-        return np.asarray(self.inverse @ (known[1:] - self.linear[:, :1]), float)
+        return np.asarray(self._unmixing @ (known[1:] - self.linear[:, :1]), float)
+
+    def to_record(self) -> Record:
+        names = "linear", "hidden", "output", "log_slopes", "reaches"
+        arrays = {name: compact(getattr(self, name)) for name in names}
+        return Record("block", {}, arrays | {"degrees": self.degrees})
+
+    @classmethod
+    def from_record(cls, record: Record, n_dim: int) -> Self:
+        n_units = len(degrees := record.array("degrees", np.int64, None))
+        return cls(
+            finite_array(record, "linear", n_dim, 1 + n_dim),
+            finite_array(record, "hidden", n_units, 1 + n_dim),
+            finite_array(record, "output", 2 * n_dim, 1 + n_dim + n_units),
+            finite_array(record, "log_slopes", n_dim, len(KNOTS)),
+            degrees,
+            finite_array(record, "reaches", n_units),
+        )
 
     @cached_property
-    def inverse(self) -> Floats:
+    def _unmixing(self) -> Floats:
         return np.asarray(np.linalg.inv(self.linear[:, 1:]), float)
 
 
 @dataclass(frozen=True, eq=False)
-class Flow(Stored):
+class Flow(Stored, Family):
+    kind = "flow"
+
     origin: Floats
     whitening: Floats  # (D, D)
     blocks: tuple[Block, ...]
 
+    @property
+    def n_dim(self) -> int:
+        return len(self.origin)
+
     def whitened(self, coordinates: Floats) -> Floats:
         return self.whitening @ (coordinates - self.origin[:, None])
 
-    def straighten(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        """The new coordinates, and the log of the old volume in a unit of the new."""
+    def forward(self, coordinates: Floats) -> tuple[Floats, Floats]:
         latent = self.whitened(coordinates)
         log_volumes = np.full(latent.shape[1], -self._log_determinant)
         for start in range(0, latent.shape[1], CHUNK):
@@ -122,18 +148,32 @@ class Flow(Stored):
                 log_volumes[chunk] -= log_slopes
         return latent, log_volumes
 
-    def restore(self, latent: Floats) -> Floats:
+    def inverse(self, latent: Floats) -> Floats:
         whitened = latent.copy()
         for start in range(0, latent.shape[1], 4 * CHUNK):
             chunk = slice(start, start + 4 * CHUNK)
             for block in reversed(self.blocks):
-                whitened[:, chunk] = block.restore(whitened[:, chunk])
+                whitened[:, chunk] = block.inverse(whitened[:, chunk])
         return np.linalg.solve(self.whitening, whitened) + self.origin[:, None]
 
     def deepened(self, n_units: int, rng: np.random.Generator) -> "Flow":
         """The same map, with one more block to train."""
         block = Block.identity(len(self.origin), n_units, rng)
         return replace(self, blocks=(*self.blocks, block))
+
+    def to_record(self) -> Record:
+        arrays = {"origin": self.origin, "whitening": self.whitening}
+        record = Record(self.kind, {"n_blocks": len(self.blocks)}, arrays)
+        for number, block in enumerate(self.blocks):
+            record = record.with_part(str(number), block.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        n_dim = len(origin := finite_array(record, "origin", None))
+        numbers = range(record.fields["n_blocks"])
+        blocks = tuple(Block.from_record(record.part(str(number)), n_dim) for number in numbers)
+        return cls(origin, finite_array(record, "whitening", n_dim, n_dim), blocks)
 
     @property
     def n_weights(self) -> int:

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._basics.typing import Floats
-from ..._core.training import Matrix
-from ..weights import clipped, evenly_picked, log_sum
+from .._basics.typing import Floats
+from .._basics.weights import clipped, evenly_picked, log_sum
+from .._core.training import Matrix
+from .._families.autoregressive import LOG_WIDTHS, N_LOGISTICS, Autoregressive, input_ranks
 from .flow_training import Metric, Singles, is_refreshing, length_at
-from .network import LOG_WIDTHS, N_LOGISTICS, Network, input_ranks
 
 STEP_LENGTH = 0.04
 # Residuals count up to these sizes. Too little density is the worse fault: it loses modes.
@@ -25,7 +25,7 @@ HEAVIEST, HEAVIEST_OWN, LEAST_CHANCE = 16, 3, 0.7
 class Pupil:
     """A copy of a network, with room for its passage over so many points."""
 
-    def __init__(self, network: Network, n: int) -> None:
+    def __init__(self, network: Autoregressive, n: int) -> None:
         self._start, self._n_dim = network, len(network.origin)
         *hidden, output = *network.hidden, network.output.reshape(-1, network.output.shape[-1])
         rows = [network.degrees] * len(hidden) + [np.arange(self._n_dim).repeat(3 * N_LOGISTICS)]
@@ -63,7 +63,7 @@ class Pupil:
             for matrix in self.matrices:
                 matrix.move(length / math.sqrt(square))
 
-    def network(self) -> Network:
+    def network(self) -> Autoregressive:
         *hidden, output = (matrix.entries.astype(float) for matrix in self.matrices)
         output = output.reshape(self._start.output.shape)
         return replace(self._start, hidden=tuple(hidden), output=output)
@@ -89,14 +89,19 @@ def mixed(axes: Singles, outputs: Singles, gradients: Singles) -> Singles:
 
 
 def trained(
-    network: Network,
+    network: Autoregressive,
     coordinates: Floats,
     values: Floats,
     log_proposals: Floats,
     shape: tuple[int, int],
     rng: np.random.Generator,
-) -> Network:
-    """For `(steps, points in each)`. Both log densities are in the coordinates, and p has mass."""
+    *,
+    by_likelihood: bool = False,
+) -> Autoregressive:
+    """For `(steps, points in each)`. Both log densities are in the coordinates, and p has mass.
+
+    With `by_likelihood`, only their difference is known.
+    """
     log_weights = values - log_proposals
     log_weights -= log_sum(clipped(log_weights, 20)) - math.log(len(values))
     weights = np.exp(np.minimum(log_weights, math.log(HEAVIEST)))
@@ -124,5 +129,6 @@ def trained(
         residuals = np.clip(log_weights[batch] - log_own, *RESIDUALS)
         residuals -= np.average(residuals, weights=own / chances[batch])
         pulls = (np.minimum(own, HEAVIEST_OWN) + weights[batch]) / chances[batch] * residuals
+        pulls = weights[batch] / chances[batch] if by_likelihood else pulls
         pupil.move(pulls, length_at(step, n_steps, STEP_LENGTH))
     return pupil.network()

@@ -4,22 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._basics.typing import Floats
-from .flow import Block, Flow
-from .mixture import triangular
-from .space import Points, Warp
+from .._basics.typing import Floats
+from .._families.base import triangular
+from .._families.flow import Block, Flow
 
-# Mass leans on a face of the cube if that is within so many standard deviations of its mean.
-LEANING = 2.5
 N_DRIVERS = 8  # the most directions that may set the scales of all the others
-
-
-def opened(warp: Warp, points: Points, masses: Floats) -> Warp:
-    """With no bend, and open along the axes on which the mass leans on a face."""
-    flat, _ = points.warped(replace(warp, is_open=np.zeros(len(warp), bool), bend=None))
-    mean = flat @ masses
-    leans = np.abs(mean) + LEANING * np.sqrt(np.square(flat - mean[:, None]) @ masses) > 0.5
-    return replace(warp, is_open=warp.is_open | leans, bend=None)
 
 
 def whitenings(coordinates: Floats, masses: Floats) -> list[Flow]:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._basics.typing import Floats
+from .typing import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,12 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_expit, log_ndtr, ndtri_exp
 
-from ..._basics.typing import Floats
-from ..._core.logistics import log_odds, quantiles
-from ..._files.stored import Stored
-from .mixture import Mixture, standard_normal
-from .space import PRIOR_SCALE, Warp
+from .._basics.typing import Floats
+from .._core.logistics import log_odds, quantiles
+from .._files.container import Record
+from .._files.stored import Stored
+from .base import Family, compact, finite_array, log_normal
 
 N_LOGISTICS, N_HIDDEN_LAYERS = 5, 2
 # In log units, the range of a width, and the most that a share may lie below the largest.
@@ -28,8 +27,10 @@ CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Network(Stored):
+class Autoregressive(Stored, Family):
     """A layer's inputs are a one, the standardised axes, and the units of the layer before."""
+
+    kind = "autoregressive"
 
     origin: Floats
     spreads: Floats
@@ -39,8 +40,8 @@ class Network(Stored):
     blur: float = 0.0  # widens every logistic, and evens out their shares
 
     @classmethod
-    def like_prior(cls, n_dim: int, rng: np.random.Generator) -> Self:
-        """For coordinates in which every axis is open."""
+    def broad(cls, n_dim: int, scale: float, rng: np.random.Generator) -> Self:
+        """Much like a normal about zero with this standard deviation."""
         n_units = 40 + 3 * n_dim
         degrees = np.ceil((n_dim - 1) * (np.arange(n_units) + 0.5) / n_units).astype(np.int64)
         hidden = []
@@ -54,7 +55,11 @@ class Network(Stored):
         hidden[0][:, 0] = rng.standard_normal(n_units)
         output = np.zeros((n_dim, 3, N_LOGISTICS, 1 + n_dim + n_units))
         output[:, 1, :, 0], output[:, 2, :, 0] = np.linspace(-1, 1, N_LOGISTICS), math.log(0.4)
-        return cls(np.zeros(n_dim), np.full(n_dim, PRIOR_SCALE), tuple(hidden), output, degrees)
+        return cls(np.zeros(n_dim), np.full(n_dim, scale), tuple(hidden), output, degrees)
+
+    @property
+    def n_dim(self) -> int:
+        return len(self.origin)
 
     def blurred(self) -> Self:
         """Wider around every mode. A wider normal behind it would stretch only the outermost."""
@@ -75,8 +80,18 @@ class Network(Stored):
         output[:, 2, :, 0] -= np.log(ratios)[:, None]
         return replace(self, origin=origin, spreads=spreads, hidden=tuple(hidden), output=output)
 
-    def straighten(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        """The new coordinates, and the log of the old volume in a unit of the new."""
+    def forward(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        from scipy.special import log_expit, ndtri_exp
+
+        odds, log_density = self._log_odds(coordinates)
+        z = np.copysign(ndtri_exp(log_expit(-abs(odds))), odds)
+        return z, log_normal(z) - log_density
+
+    def log_density(self, points: Floats) -> Floats:
+        return self._log_odds(points)[1]
+
+    def _log_odds(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """Of each axis given those before it; and the log density."""
         axes = self.standardised(coordinates)
         odds, log_densities = np.empty((2, *axes.shape))
         for start in range(0, axes.shape[1], CHUNK):
@@ -85,14 +100,15 @@ class Network(Stored):
             for layer in self.hidden:
                 inputs = np.vstack([known, squashed(layer @ inputs)])
             outputs = self.output.reshape(-1, len(inputs)) @ inputs
-            for axis, own in enumerate(outputs.reshape(*self.output.shape[:3], -1)):
-                found = log_odds(axes[axis, chunk], *self._logistics(own))
-                odds[axis, chunk], log_densities[axis, chunk] = found
-        latent = np.copysign(ndtri_exp(log_expit(-abs(odds))), odds)
-        log_normals = -0.5 * (np.square(latent) + math.log(2 * math.pi))
-        return latent, (log_normals - log_densities).sum(axis=0) + np.log(self.spreads).sum()
+            by_kind = outputs.reshape(self.n_dim, 3 * N_LOGISTICS, -1).transpose(1, 0, 2)
+            logistics = self._logistics(by_kind.reshape(3, N_LOGISTICS, -1))
+            found = log_odds(axes[:, chunk].ravel(), *logistics)
+            odds[:, chunk], log_densities[:, chunk] = np.reshape(found, (2, self.n_dim, -1))
+        return odds, log_densities.sum(axis=0) - np.log(self.spreads).sum()
 
-    def restore(self, latent: Floats) -> Floats:
+    def inverse(self, latent: Floats) -> Floats:
+        from scipy.special import log_ndtr
+
         odds = log_ndtr(latent) - log_ndtr(-latent)
         chunks = np.split(odds, range(4 * CHUNK, odds.shape[1], 4 * CHUNK), axis=1)
         axes = np.hstack([self._axes_at(chunk) for chunk in chunks])
@@ -118,9 +134,21 @@ class Network(Stored):
         widths = np.exp(outputs[2].clip(*LOG_WIDTHS) + self.blur)
         return shares / shares.sum(axis=0), outputs[1], widths
 
+    def to_record(self) -> Record:
+        arrays = {"origin": self.origin, "spreads": self.spreads, "output": compact(self.output)}
+        arrays |= {f"hidden_{k}": compact(layer) for k, layer in enumerate(self.hidden)}
+        return Record(self.kind, {}, arrays | {"degrees": self.degrees})
 
-def part_of(network: Network) -> Mixture:
-    return standard_normal(Warp(np.ones(len(network.origin), bool), network))
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        n_dim = len(origin := finite_array(record, "origin", None))
+        degrees = record.array("degrees", np.int64, None)
+        *widths, last = map(len, input_ranks(n_dim, degrees))
+        hidden = [
+            finite_array(record, f"hidden_{k}", len(degrees), n) for k, n in enumerate(widths)
+        ]
+        output = finite_array(record, "output", n_dim, 3, N_LOGISTICS, last)
+        return cls(origin, finite_array(record, "spreads", n_dim), tuple(hidden), output, degrees)
 
 
 def input_ranks(n_dim: int, degrees: NDArray[np.int64]) -> list[NDArray[np.int64]]:

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
-from ..._core.flow import KNOTS
-from ..._core.training import Learner, Matrix, Trainer
-from .flow import Block, Flow
+from .._basics.typing import Floats
+from .._core.flow import KNOTS
+from .._core.training import Learner, Matrix, Trainer
+from .._families.flow import Block, Flow
 
 # Many points can bear a larger batch, whose gradient is less noisy. Steps are counted as the least.
 LEAST_BATCH, MOST_BATCH, POINTS_PER_ROW = 256, 1024, 40
@@ -40,7 +40,7 @@ class Lesson(NamedTuple):
     """Points to learn from."""
 
     coordinates: Floats  # (D, n)
-    values: Floats  # log p, less any constant; may be -inf
+    values: Floats | None  # log p, less any constant; may be -inf. None to fit by likelihood.
     weights: Floats  # in the spread
     masses: Floats  # in the anchor, on the scale of the weights
 
@@ -144,7 +144,8 @@ def trained(
 ) -> Flow:
     """It may come back worse, or not finite: judge it on other points."""
     points = np.ascontiguousarray(flow.whitened(lesson.coordinates).T, np.float32)
-    values, chances = lesson.values - lesson.values.max(), lesson.weights + lesson.masses
+    values = np.zeros(len(points)) if lesson.values is None else lesson.values - lesson.values.max()
+    chances = lesson.weights + lesson.masses
     anchors = anchoring * lesson.masses / np.maximum(chances, 1e-300)
     edges, n_rows = np.cumsum(chances), n_steps * LEAST_BATCH
     size = min(len(values) // POINTS_PER_ROW, n_rows // LEAST_STEPS, MOST_BATCH)
@@ -162,6 +163,8 @@ def trained(
                 for matrix, metric in zip(learner.matrices, own, strict=True):
                     metric.refresh(matrix, trainer.trust)
         length = length_at(step, n_steps, STEP_LENGTH)
+        if lesson.values is None:
+            spread, trainer.pulls[:] = 0.5, np.sqrt(trainer.trust) / size
         trainer.pull_back(trainer.pulls)
         trainer.move(length * math.sqrt(min(spread, 2)), SPLINE_GAIN / (1 + spread**2))
     return replace(flow, blocks=tuple(map(learnt, flow.blocks, learners)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._basics.typing import Floats
+from .typing import Floats
 
 
 def log_sum(log_values: Floats) -> float:
@@ -55,6 +55,28 @@ def clipped(log_weights: Floats, n_clipped: int) -> Floats:
     drawn_in, is_above = log_weights.copy(), log_weights > cap
     drawn_in[is_above] = cap + np.log1p(log_weights[is_above] - cap)
     return drawn_in
+
+
+def capped(log_weights: Floats, size: float) -> Floats:
+    """Weights that sum to 1, of which none is over 1 / size if enough are positive."""
+    ordered = np.sort(log_weights[log_weights > -math.inf])[::-1]
+    if not len(ordered):
+        return np.zeros(len(log_weights))
+    rests = np.logaddexp.accumulate(ordered[::-1])[::-1]
+    sizes = np.arange(len(ordered)) + np.exp(rests - ordered)
+    cap = ordered[min(int((sizes < size).sum()), len(ordered) - 1)]
+    return normalised(np.minimum(log_weights, cap))
+
+
+def thinned(log_weights: Floats, n: int) -> tuple[NDArray[np.intp], Floats]:
+    """At most `n` rows, and their new log weights. Light draws show the tails, so keep a chance."""
+    if len(log_weights) <= n:
+        return np.arange(len(log_weights)), log_weights
+    # The order of quasi-random draws has a rhythm, which even steps could lock on to.
+    order = np.random.default_rng(0).permutation(len(log_weights))
+    log_chances = np.log(normalised(log_weights) + 0.3 / len(log_weights))
+    rows, counts = np.unique(order[evenly_picked(log_chances[order], n)], return_counts=True)
+    return rows, log_weights[rows] + np.log(counts) - log_chances[rows]
 
 
 def pareto_k(log_weights: Floats) -> float:

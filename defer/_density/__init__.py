@@ -1,0 +1,1 @@
+"""`Density`: a family in the user's own parameters, with its queries."""
