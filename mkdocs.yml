@@ -8,6 +8,7 @@ nav:
   - likelihoods.md
   - flagged.md
   - examples.md
+  - density.md
   - queries.md
   - long-runs.md
   - files.md

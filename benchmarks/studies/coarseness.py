@@ -34,7 +34,7 @@ def main(quick: bool, data: str | None = None) -> None:
     """Measure, and tabulate the error in log Z by coarseness."""
     runs = []
     for name in SUITE[:3] if quick else [*SUITE, *["desi"] * bool(data)]:
-        for seed in range(10, 11 if quick else 10 + N_SEEDS):
+        for seed in range(20, 21 if quick else 20 + N_SEEDS):
             log_density, bounds, log_z = _problem(name, seed, data)
             sampler = defer.Sampler(bounds, rng=seed)
             for budget in BUDGETS[:3] if quick else BUDGETS:

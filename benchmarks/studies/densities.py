@@ -30,7 +30,7 @@ PROBLEMS = (
     *("student_t10", "banana6", "tilted10", "loggamma10", "bent10", "rosenbrock10", "funnel20"),
     *("skewed30", "gp_poisson", "kilpisjarvi", "garch11", "desi", "mesquite", "schools_noncentred"),
 )
-SEEDS, N_EFF, N_KDE_DRAWS = range(10, 15), 20_000, 4000
+SEEDS, N_EFF, N_KDE_DRAWS = range(30, 35), 20_000, 4000
 MARGINALS = [0], [0, 3], [0, 1, 3, 4]
 GIVEN = [1], [1, 2, 4, 5]
 SPLIT_REDSHIFT, N_UPDATES = 0.8, 10

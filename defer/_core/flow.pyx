@@ -76,8 +76,13 @@ cdef inline floating small_exp(floating x) noexcept nogil:
     return y
 
 
-cdef int check_shapes(points, tables) except -1:
-    if any(tuple(table.shape) != (points.shape[0], N_KNOTS) for table in tables):
+cdef int check_shapes(
+    Py_ssize_t n_dim, const double[:, ::1] slopes, const double[:, ::1] heights
+) except -1:
+    if not (
+        slopes.shape[0] == heights.shape[0] == n_dim
+        and slopes.shape[1] == heights.shape[1] == N_KNOTS
+    ):
         raise ValueError("each row of points needs a value at each knot")
     return 0
 
@@ -168,8 +173,8 @@ def apply_maps(
 
     `outputs` holds the shifts, and then the log scales before they are bounded.
     """
-    check_shapes(directions, (slopes, heights))
     cdef Py_ssize_t n_dim = directions.shape[0], n = directions.shape[1]
+    check_shapes(n_dim, slopes, heights)
     if outputs.shape[0] != 2 * n_dim or outputs.shape[1] != n or n_dim > MAX_DIM:
         raise ValueError("each direction needs a shift and a scale")
     stack, log_slopes = np.empty((4, n_dim, n)), np.zeros(n)
@@ -192,7 +197,7 @@ def scales_of(const double[::1] outputs):
 def invert_splines(
     const double[:, ::1] images, const double[:, ::1] slopes, const double[:, ::1] heights
 ):
-    check_shapes(images, (slopes, heights))
+    check_shapes(images.shape[0], slopes, heights)
     result = np.empty((images.shape[0], images.shape[1]))
     cdef double[:, ::1] points = result
     cdef Py_ssize_t row, i

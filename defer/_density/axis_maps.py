@@ -33,7 +33,7 @@ class AxisMap:
 
 
 class Linear(AxisMap):
-    """Straight, but for a hyperbola close to each edge. It keeps ridges as they are."""
+    """Straight, but for a logarithm close to each edge. It keeps ridges as they are."""
 
     def forward(self, x: Floats) -> tuple[Floats, Floats]:
         y, knee = (x - self.centre) / self.width, KNEE * self.width
@@ -41,15 +41,15 @@ class Linear(AxisMap):
         for gaps, side in ((x - self.low) / knee, 1), ((self.high - x) / knee, -1):
             if (is_near := gaps < 1).any():
                 near = gaps[is_near]
-                y[is_near] += side * KNEE * (2 - 1 / near - near)
-                log_slopes[is_near] -= 2 * np.log(near)
+                y[is_near] += side * KNEE * (1 + np.log(near) - near)
+                log_slopes[is_near] -= np.log(near)
         return y, log_slopes
 
     def inverse(self, y: Floats) -> Floats:
         x = straight = self.centre + self.width * y
         for edge, knee in (self.low, KNEE * self.width), (self.high, -KNEE * self.width):
             if (is_near := (gaps := (straight - edge) / knee) < 1).any():
-                x = np.where(is_near, edge + knee / (2 - gaps), x)
+                x = np.where(is_near, edge + knee * np.exp(gaps - 1), x)
         return x
 
 

@@ -112,7 +112,9 @@ class Coordinates:
             is_sound &= not axis.is_periodic or (low <= cut <= high and high - low < math.inf)
             if listed is not None:
                 is_sound &= axis.is_discrete and not axis.is_periodic and len(listed) > 0
-                is_sound &= bool((np.diff(listed) > 0).all() and low <= listed[0] <= high)
+                is_sound &= bool(
+                    (np.diff(listed) > 0).all() and low <= listed[0] <= listed[-1] <= high
+                )
             if not is_sound or axis.is_discrete > axes[max(k - 1, 0)].is_discrete:
                 raise ValueError(f"its axis {k} is malformed")
         return cls(tuple(axes))

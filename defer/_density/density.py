@@ -46,7 +46,8 @@ class Density(DrawStatistics, Saveable):
     calls neither likelihood nor prior. An axis is given by its index or its name. On a discrete
     axis it is a mass, and a fixed parameter is a constant column.
 
-    `logpdf`, `sample` and `transform` are exact for this density. Moments, quantiles,
+    `logpdf`, `sample` and `transform` are exact for this density, but for a floor under `logpdf`
+    that holds at most 0.1% of the mass, and is never drawn from. Moments, quantiles,
     probabilities, entropy and divergences are sums over the same quasi-random draws of it each
     time. A query that lies beyond what the original draws show issues a `ReliabilityWarning`.
     """
@@ -190,7 +191,7 @@ class Density(DrawStatistics, Saveable):
         if not ((rows >= 0) & (rows <= 1)).all():
             raise ValueError(f"u must lie in the unit cube, but got {u!r:.200}")
         z = ndtri(self._model.parameters.free_in(rows)[0].clip(1e-300, 1 - 2**-53))
-        points = self._model.rows_at(self._model.family.inverse(z))
+        points = self._model.transformed(z)
         return points.reshape(np.shape(u) if points.size == rows.size else (*shape, self.n_dim))[()]
 
     def quantile(self, q: ArrayLike) -> Floats:

@@ -11,7 +11,8 @@ from .._basics.box import Names, axis_label
 from .._basics.typing import Floats
 from .._basics.weights import effective_size, evenly_picked, log_sum, normalised, thinned
 from .._families.base import MAX_DIMENSIONS
-from .._learning.contest import View
+from .._families.mixture import NormalMixture
+from .._learning.contest import CLOSE_ENOUGH, View
 from .._learning.draws import Draws
 from .._learning.learners import best_fit
 from .choosing_axes import Domain, continuous_axes, discrete_axis
@@ -25,6 +26,7 @@ MOST_DRAWS, MOST_NUMBERS, LEAST_OF_MOST = 2**16, 500_000, 30_000
 LEAST_DRAWS, LEAST_DRAWS_PER_DIM = 20, 3
 # Whole runs of draws are held out, since a chain's neighbours are alike.
 N_RUNS, HELD_OUT_PERIOD = 128, 8
+UNSEEN_DRAWS, MOST_DEFENSIVE_WEIGHT = 5, 1e-3
 N_FOR_AXES = 4000
 JITTER = 0.15  # spreads a discrete value for the fit, while keeping it in its own step
 # The draws that a density keeps: to judge it by, and as all that it knows of derived parameters.
@@ -81,7 +83,10 @@ def fitted(given: Sample, rng: np.random.Generator, has_walls: bool = True) -> M
     if effective_size(sample.log_weights[is_held]) < 2:
         is_held = np.isin(np.arange(len(weights)), np.argsort(-weights)[3::HELD_OUT_PERIOD])
     views = [view_of(sample, each, x, wall_slopes, is_held, rng) for each in all_coordinates]
-    winner = best_fit(views, labels[~is_held], all_coordinates[0].limits, rng)
+    least_loss = -math.inf
+    if sample.values is not None and sample.log_z is not None and sample.log_z_err < math.inf:
+        least_loss = sample.log_z - sample.values.max() + 2 * sample.log_z_err
+    winner = best_fit(views, labels[~is_held], all_coordinates[0].limits, least_loss, rng)
 
     weighty = sample.points[weights > 0.01 / len(weights)]
     least, most = weighty.min(axis=0), weighty.max(axis=0)
@@ -89,7 +94,13 @@ def fitted(given: Sample, rng: np.random.Generator, has_walls: bool = True) -> M
     source = Source(effective_size(given.log_weights), given.fault, x[:0], np.empty(0), fence)
     coordinates = all_coordinates[winner.view]
     model = Model(parameters, walls, coordinates, winner.family, source, 0.0, math.nan, False)
-    return judged(model, sample, is_held)
+    model = judged(model, sample, is_held)
+    # The draws cannot vouch for a region that would hold only a few of them. But normals that match
+    # every value are right there too.
+    if isinstance(model.family, NormalMixture) and model.error < CLOSE_ENOUGH:
+        return model
+    weight = min(UNSEEN_DRAWS / source.n_eff, MOST_DEFENSIVE_WEIGHT)
+    return judged(replace(model, defensive_weight=weight), sample, is_held)
 
 
 def prepared(given: Sample) -> tuple[Sample, Parameters]:

@@ -24,6 +24,8 @@ N_FOR_LEVEL = 2**14
 N_EVEN_DRAWS, AXES_PER_HALVING = 2**16, 40
 SMALLEST_UNIFORM = 2.0**-53
 LOST_LEVEL = 100.0
+FURTHEST_FENCES = 10
+DEFENSIVE_WIDTHS, DEFENSIVE_SHARES = (1.3, 4.0, 40.0), (0.9, 0.09, 0.01)
 SHRINKINGS = 0.8, 0.5, 0.2
 
 
@@ -48,6 +50,9 @@ class Model:
     log_z: float
     error: float
     is_exact: bool  # a closed form of the density that it came from
+    # Away from its draws a fit's log density may be -1e12. So its values, but not its draws, give
+    # this share to some wide normals.
+    defensive_weight: float = 0.0
 
     def images(self, rows: Floats) -> tuple[Floats, Floats]:
         """In the family's coordinates; and the log of the Jacobian, -inf outside the support."""
@@ -57,17 +62,24 @@ class Model:
         return images, np.where(ties_hold, np.fmax(log_slopes + wall_slopes, -math.inf), -math.inf)
 
     def rows_at(self, images: Floats) -> Floats:
-        return self.parameters.completed(values_at(self.walls, self.coordinates.inverse(images)))
+        free = values_at(self.walls, self.coordinates.inverse(images))
+        for wall in self.walls:  # rounding may have carried it onto the far end
+            low, high, *_ = self.parameters.domains[self.parameters.free[wall.axis]]
+            free[wall.axis] = free[wall.axis].clip(
+                math.nextafter(low, high), math.nextafter(high, low)
+            )
+        return self.parameters.completed(free)
 
     def logpdf(self, rows: Floats) -> Floats:
         images, log_slopes = self.images(rows)
-        return np.asarray(np.fmax(self.family.log_density(images), -math.inf) + log_slopes)
+        return self._defended(images, self.family.log_density(images)) + log_slopes
 
     def judged_logpdf(self, rows: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """With whether each row lies in the support, but beyond what the draws show."""
         images, log_slopes = self.images(rows)
         levels = np.fmax(self.family.log_density(images), -math.inf)
-        return levels + log_slopes, (levels < self.least_level) & (log_slopes > -math.inf)
+        is_beyond = (levels < self.least_level) & (log_slopes > -math.inf)
+        return self._defended(images, levels) + log_slopes, is_beyond
 
     def drawn(self, uniforms: Floats) -> Floats:
         """Rows, for uniform numbers `(D + 1, n)`.
@@ -82,6 +94,12 @@ class Model:
                 break
             rows[is_out] = self.rows_at(self._drawn_images(uniforms[:, is_out], shrinking))
         return rows
+
+    def transformed(self, z: Floats) -> Floats:
+        """Rows, for standard normal z `(D, n)`. No likelihood is to meet the wildest of them."""
+        low, high = self.source.fence[:, self.parameters.own]
+        margin = FURTHEST_FENCES * (high - low)
+        return self.rows_at(self.family.inverse(z)).clip(low - margin, high + margin)
 
     def even_draws(self) -> Floats:
         """Always the same."""
@@ -112,7 +130,7 @@ class Model:
             "walls": [[wall.axis, wall.others] for wall in self.walls],
         }
         arrays = {
-            "numbers": np.array([self.log_z, self.error, self.source.n_eff]),
+            "numbers": np.array([self.log_z, self.error, self.source.n_eff, self.defensive_weight]),
             "points": self.source.points,
             "residuals": self.source.residuals,
             "fence": self.source.fence,
@@ -126,8 +144,10 @@ class Model:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         parameters = Parameters.from_record(record.part("parameters"))
-        log_z, error, n_eff = record.array("numbers", np.float64, 3).tolist()
-        if not (math.isfinite(log_z) and not error < 0 and 0 < n_eff < math.inf):
+        log_z, error, n_eff, weight = record.array("numbers", np.float64, 4).tolist()
+        if not (
+            math.isfinite(log_z) and not error < 0 and 0 < n_eff < math.inf and 0 <= weight < 1
+        ):
             raise ValueError("its evidence, error or number of draws is impossible")
         points = record.array("points", np.float64, None, len(parameters.domains))
         residuals = record.array("residuals", np.float64, len(points))
@@ -137,7 +157,9 @@ class Model:
         for (axis, others), ends in zip(listed, all_ends, strict=True):
             axis = as_count("a wall's axis", axis, most=len(parameters.free) - 1)
             earlier = (as_count("a wall's axis", k, least=0, most=axis - 1) for k in others)
-            walls.append(Wall(axis, tuple(earlier), *ends))
+            walls.append(wall := Wall(axis, tuple(earlier), *ends))
+            if abs(wall.sign) != 1 or wall.offset not in (0, 1) or math.isnan(wall.far):
+                raise ValueError("its walls are malformed")
         self = cls(
             parameters,
             tuple(walls),
@@ -147,6 +169,7 @@ class Model:
             log_z,
             error,
             bool(record.fields["is_exact"]),
+            weight,
         )
         self._check()
         return self
@@ -158,6 +181,11 @@ class Model:
         is_aligned = family.n_dim == n_dim == len(self.coordinates.axes)
         if not is_aligned or not np.array_equal(limits, self.coordinates.limits):
             raise ValueError("its family, coordinates and parameters differ in their axes")
+        for axis, column in zip(self.coordinates.axes, self.parameters.free, strict=True):
+            low, high, *_ = self.parameters.domains[column]
+            is_walled = any(self.parameters.free[wall.axis] == column for wall in self.walls)
+            if not (is_walled or low <= axis.low <= axis.high <= high):
+                raise ValueError("its coordinates reach beyond its bounds")
         with np.errstate(all="ignore"):
             images = family.inverse(np.random.default_rng(0).standard_normal((n_dim, 9)))
             gaps = abs(family.inverse(family.forward(images)[0]) - images) / (1 + abs(images))
@@ -165,6 +193,23 @@ class Model:
             is_finite &= np.isfinite(self.rows_at(images)).all()
         if not (is_finite and np.median(gaps.max(axis=0)) < 1e-3):
             raise ValueError("its numbers are not those of a density")
+
+    def _defended(self, images: Floats, levels: Floats) -> Floats:
+        levels = np.fmax(levels, -math.inf)
+        if not (weight := self.defensive_weight):
+            return levels
+        wide = np.fmax(self._wide_normals.log_density(images), -math.inf)
+        return np.logaddexp(levels + math.log1p(-weight), wide + math.log(weight))
+
+    @cached_property
+    def _wide_normals(self) -> NormalMixture:
+        n_dim, limits = self.family.n_dim, self.coordinates.limits
+        means, spreads = np.zeros((len(DEFENSIVE_WIDTHS), n_dim)), np.ones(n_dim)
+        if n := len(limits):  # these axes are not standardised
+            images = self._drawn_images(np.random.default_rng(0).random((n_dim + 1, 200)))[:n]
+            means[:, :n], spreads[:n] = images.mean(axis=1), images.std(axis=1) + 0.3
+        scales = np.multiply.outer(DEFENSIVE_WIDTHS, np.diag(spreads))
+        return NormalMixture(np.array(DEFENSIVE_SHARES), means, scales, limits)
 
     def _drawn_images(self, uniforms: Floats, scale: float = 1.0) -> Floats:
         from scipy.special import ndtri

@@ -28,7 +28,8 @@ def marginal_of(model: Model, columns: list[int]) -> Model:
     is_plain = axes and not any(wall.axis in axes for wall in model.walls)
     if parameters is not None and is_plain and (family := model.family.marginal(axes)):
         coordinates = model.coordinates.take(axes)
-        return Model(parameters, (), coordinates, family, source, model.log_z, model.error, True)
+        reduced = replace(model, parameters=parameters, coordinates=coordinates, family=family)
+        return replace(reduced, walls=(), source=source, is_exact=True)
 
     own = model.parameters.own
     if set(columns) <= set(own):
@@ -41,7 +42,12 @@ def marginal_of(model: Model, columns: list[int]) -> Model:
         points = source.points
     found = fitted(sample_of(model, columns, points), np.random.default_rng(0))
     source = replace(source, n_eff=min(source.n_eff, len(points)))
-    return replace(found, source=source, log_z=model.log_z)
+    return replace(
+        found,
+        source=source,
+        log_z=model.log_z,
+        defensive_weight=max(found.defensive_weight, model.defensive_weight),
+    )
 
 
 def sample_of(model: Model, columns: list[int], points: Floats) -> Sample:
@@ -112,7 +118,17 @@ class Slice:
         coordinates, log_z = model.coordinates.take(self._open), found[1] + float(log_slope[0])
         fence = np.tile([[-math.inf], [math.inf]], len(self._columns))
         source = replace(model.source, points=fence[:0], fence=fence)
-        return Model(self._parameters, (), coordinates, found[0], source, log_z, 0.0, True)
+        return Model(
+            self._parameters,
+            (),
+            coordinates,
+            found[0],
+            source,
+            log_z,
+            0.0,
+            True,
+            model.defensive_weight,
+        )
 
     def _log_density(self, x: Floats) -> Floats:
         """Of the joint, at values `(d, n)` of the open axes."""
@@ -138,7 +154,9 @@ class Slice:
             error = max(float(normalised(log_weights) @ log_weights) - log_z, 0.0)
             if error < CLOSE_ENOUGH or effective_size(log_weights) < N_WEIGHTED / 50:
                 break
-            sample = replace(sample, points=points, log_weights=log_weights, values=values)
+            sample = replace(
+                sample, points=points, log_weights=log_weights, values=values, log_z=log_z
+            )
         return replace(found, log_z=log_z, error=error)
 
     def _walkers(self, rng: np.random.Generator) -> Floats:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from .._basics.typing import Floats
 from .._basics.weights import capped
 from .._families.autoregressive import Autoregressive
 from .._families.base import Family
@@ -23,7 +24,9 @@ from .mixture import ever_larger, modes_of, normals_around
 MOST_BYTES = 750_000  # of a family, in a file
 # Of a mixture: enough to tell the modes apart, and the most unless there are more modes than that.
 FIRST_COMPONENTS, MOST_COMPONENTS, EM_STEPS = 4, 64, 24
+COMPONENTS_TIMES_DIM = 240  # beyond this, doubling takes long and gains little
 MOST_FLOWS, LEAST_DRAWS_PER_DIM = 8, 30
+MOST_BLOCKS = 24  # of all flows together, which keeps the density at a point within a millisecond
 # Flows' starts race for a few steps. The winner then gains a block in each of some longer rounds.
 HEAT_STEPS, ROUND_STEPS, N_ROUNDS = 250, 1000, 4
 # Beyond this many dimensions a step is so dear that the rounds are fewer and shorter.
@@ -31,24 +34,23 @@ CHEAP_DIM = 20
 ANCHORING = 0.4
 # Values count by this power of the weights, and none for more than one in this share of the draws.
 TAIL_POWER, SPREAD_SHARE = 0.4, 0.3
-# In nats. Mixtures grow large only where flows stay worse than the first. The network
-# is for many modes, where all stay worse than the second.
-GOOD_MISFIT, FAIR_MISFIT = 0.01, 0.02
+# In nats. The network is for many modes, where all other fits stay worse than this.
+FAIR_MISFIT = 0.02
 LEAST_ROUND_GAIN = 0.004
-DEFENSIVE_WEIGHT, DEFENSIVE_WIDTHS = (
-    1e-5,
-    (1.5, 6.0, 40.0),
-)  # for coordinates of unit spread
 
 
 def best_fit(
-    views: Sequence[View], labels: NDArray[np.intp], limits: np.ndarray, rng: np.random.Generator
+    views: Sequence[View],
+    labels: NDArray[np.intp],
+    limits: Floats,
+    least_loss: float,
+    rng: np.random.Generator,
 ) -> Entry:
     """`labels` are those of the training draws' modes, as far as known.
 
     `limits` are those of the discrete axes, which only a mixture can hold.
     """
-    contest = Contest(views)
+    contest = Contest(views, least_loss)
     if views[0].training.n_dim == 1 and not len(limits):
         # One axis's map may be all the fit that it needs, and has the least noise at an edge.
         for view in range(len(views)):
@@ -59,37 +61,25 @@ def best_fit(
         growth.part_modes()
     if not len(limits):
         fit_flows(contest, [growth.latest for growth in mixtures], rng)
-    if contest.misfit > GOOD_MISFIT or isinstance(contest.best.family, NormalMixture):
-        for growth in sorted(mixtures, key=lambda growth: min(growth.losses)):
-            growth.grow(growth.n_most)
+    for growth in sorted(mixtures, key=lambda growth: min(growth.losses)):
+        growth.grow(COMPONENTS_TIMES_DIM // views[0].training.n_dim)
     if not len(limits) and contest.misfit > FAIR_MISFIT and mixtures[0].n_modes > MOST_FLOWS:
         fit_network(contest, contest.best.view, rng)
-    return contest.best._replace(family=defended(contest.best.family))
-
-
-def defended(family: Family) -> Family:
-    """With a trace of wide normals. Away from its draws, a network's log density may be -1e12."""
-    if isinstance(family, NormalMixture):
-        return family
-    whole = family if isinstance(family, WeightedSum) else WeightedSum(np.ones(1), (family,))
-    n, scales = len(DEFENSIVE_WIDTHS), np.multiply.outer(DEFENSIVE_WIDTHS, np.eye(family.n_dim))
-    wide = NormalMixture(np.full(n, 1 / n), np.zeros((n, family.n_dim)), scales)
-    weights = np.append((1 - DEFENSIVE_WEIGHT) * whole.weights, DEFENSIVE_WEIGHT)
-    return WeightedSum(weights, (*whole.parts, wide))
+    return contest.best
 
 
 class Growth:
     """A mixture that can be grown further."""
 
     def __init__(
-        self, contest: Contest, view: int, labels: NDArray[np.intp], limits: np.ndarray
+        self, contest: Contest, view: int, labels: NDArray[np.intp], limits: Floats
     ) -> None:
         draws = contest.views[view].training
         n_affordable = MOST_BYTES // (4 * (draws.n_dim + 1) * (draws.n_dim + 2))
         ranks = np.argsort(np.argsort(-np.bincount(labels, draws.weights), kind="stable"))
         start = normals_around(draws, np.minimum(ranks[labels], n_affordable - 1))
-        self.n_most = min(max(MOST_COMPONENTS, 2 * len(start.weights)), n_affordable)
-        self._mixtures = ever_larger(replace(start, limits=limits), draws, self.n_most, EM_STEPS)
+        n_most = min(max(MOST_COMPONENTS, 2 * len(start.weights)), n_affordable)
+        self._mixtures = ever_larger(replace(start, limits=limits), draws, n_most, EM_STEPS)
         self._contest, self._view = contest, view
         self.latest = next(self._mixtures)
         self.losses = [contest.enter(view, self.latest)]
@@ -147,7 +137,7 @@ class Flows:
         shares = [mixture.responsibilities(draws.points)[1] for draws in view[:2]]
         masses = np.bincount(modes, shares[0] @ view.training.weights)
         block_bytes = 4 * (3 * n_dim + 1) * (1 + n_dim + self._n_units)
-        self._most_blocks = MOST_BYTES // block_bytes
+        self._most_blocks = min(MOST_BYTES // block_bytes, MOST_BLOCKS)
         self.parts: list[Flow] = []
         self._draws: list[list[Draws]] = []
         is_left, self._masses = np.ones(len(modes), bool), []

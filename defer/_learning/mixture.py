@@ -20,6 +20,7 @@ from .draws import Draws
 CONTROL = 0.9
 MOST_RATIO = 5.0  # of the mixture to the density, in mean weights, that a draw may count for
 VARIANCE_STEPS = 0.2, 10.0  # the most that one step may change a variance
+LEAST_GAIN = 1e-5  # in nats, for a step
 OVERSHOOT = 1.7  # EM crawls where components overlap
 LEAST_SHARE = 1e-3  # of a draw, for a component to take notice of it
 # Two components are of one mode if they share this much of the lighter one's mass.
@@ -92,12 +93,14 @@ def stepped(match: Match, draws: Draws, length: float) -> NormalMixture:
 def converged(mixture: NormalMixture, draws: Draws, n_steps: int) -> NormalMixture:
     """The control variate can make a step overshoot. It is then taken back, and later ones cut."""
     match, length = Match(mixture, draws), 1.0
-    for _ in range(n_steps):
+    for step in range(n_steps):
         trial = Match(stepped(match, draws, length), draws)
-        if trial.loss(match.control) <= match.loss(match.control) + 1e-6:
+        if (gain := match.loss(match.control) - trial.loss(match.control)) > -LEAST_GAIN:
             match, length = trial, min(1.2 * length, OVERSHOOT)
         else:
             length /= 2
+        if abs(gain) < LEAST_GAIN and step > n_steps // 3:
+            break
     return match.mixture
 
 

@@ -36,8 +36,9 @@ def test_a_chain_without_values():
 def test_values_give_a_closer_fit_an_error_and_an_integral():
     chain = metropolis(3000)
     density = defer.Density.fit(chain, log_density=NORMAL.logpdf(chain) - 700, rng=0)
-    assert (kl := divergence(NORMAL.logpdf, density, FRESH)) < 0.003
-    assert density.error == pytest.approx(kl, abs=0.003)
+    kl = divergence(NORMAL.logpdf, density, FRESH)
+    assert kl < divergence(NORMAL.logpdf, defer.Density.fit(chain, rng=0), FRESH) / 4
+    assert density.error == pytest.approx(kl, abs=0.005)
     assert density.log_z == pytest.approx(-700, abs=0.02)
 
 

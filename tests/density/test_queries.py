@@ -75,6 +75,16 @@ def test_two_modes_edges_and_heavy_tails(name):
     assert misses.mean() < 0.01
 
 
+def test_a_normal_cut_by_a_slanting_wall_is_not_taken_for_a_whole_one():
+    def halved(x):
+        return np.where(x.sum(axis=1) > 0, normal(0, 1)(x) + math.log(2), -math.inf)
+
+    density = run(halved, [(-9, 9)] * 3).density
+    x = np.random.default_rng(0).normal(size=(20_000, 3))
+    assert (kl := divergence(halved, density, x * np.sign(x.sum(axis=1, keepdims=True)))) < 0.05
+    assert density.error == pytest.approx(kl, abs=0.02)
+
+
 def test_draws_are_distinct_seeded_and_as_many_as_asked():
     density = of_banana().density
     draws = density.sample(70_000, rng=1)

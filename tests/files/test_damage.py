@@ -5,6 +5,7 @@ import math
 import pickle
 import struct
 import tracemalloc
+import warnings
 import zlib
 from pathlib import Path
 
@@ -18,6 +19,9 @@ import defer
 
 MAGIC = b"\x89DEFER\r\n"
 KINDS = ["approximation", "sampler"]
+# Saved densities of each family. Between them they have every kind of axis.
+DENSITIES = ["mixture", "flow", "autoregressive"]
+ALL = [*KINDS, *DENSITIES]
 many = settings(max_examples=4 * settings().max_examples)
 
 
@@ -68,6 +72,11 @@ def good(path):
     for kind, saved in zip(KINDS, (approx, sampler), strict=True):
         saved.save(path)
         files[kind] = path.read_bytes()
+    for kind in DENSITIES:
+        saved = Path(__file__).parent / "version_4" / f"density_{kind}.defer"
+        header, arrays = unpack(saved.read_bytes())
+        few = {name: arrays[name][:3] for name in ("points", "residuals")}
+        files[kind] = pack_with_new_layout(header, arrays | few)
     return files
 
 
@@ -109,6 +118,13 @@ def assert_refused_or_sound(path, data):
     except ValueError as error:
         assert str(error).startswith(f"cannot load {str(path)!r}: ")
         return
+    if isinstance(loaded, defer.Density):
+        with warnings.catch_warnings(action="ignore", category=defer.ReliabilityWarning):
+            draws = loaded.sample(20, rng=0)
+            assert draws.shape == loaded.transform(np.full(draws.shape, 0.3)).shape
+            assert not (loaded.logpdf(draws) == math.inf).any()
+            assert not ((draws < loaded.bounds[:, 0]) | (draws > loaded.bounds[:, 1])).any()
+        return
     if isinstance(loaded, defer.Sampler):
         budget = loaded.n_evals + 60
         loaded = loaded.run(lambda x: np.zeros(len(x)), max_evals=budget, vectorized=True)
@@ -131,7 +147,7 @@ def test_the_format_is_as_documented(path, good, kind):
     assert_refused_or_sound(path, good[kind])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "mixture"])
 def test_every_truncation_and_a_flip_in_every_byte(path, good, kind):
     data = good[kind]
     for place in range(len(data)):
@@ -141,7 +157,7 @@ def test_every_truncation_and_a_flip_in_every_byte(path, good, kind):
 
 
 @many
-@given(st.sampled_from(KINDS), st.data())
+@given(st.sampled_from(ALL), st.data())
 def test_any_splice(path, good, kind, data):
     original = good[kind]
     start = data.draw(st.integers(0, len(original)))
@@ -152,7 +168,7 @@ def test_any_splice(path, good, kind, data):
 
 
 @many
-@given(st.sampled_from(KINDS), st.data())
+@given(st.sampled_from(ALL), st.data())
 def test_altered_arrays_with_a_valid_checksum(path, good, kind, data):
     header, arrays = unpack(good[kind])
     for name in data.draw(st.lists(st.sampled_from(list(arrays)), min_size=1, max_size=2)):
@@ -162,7 +178,8 @@ def test_altered_arrays_with_a_valid_checksum(path, good, kind, data):
         if change == "cut" or len(array) == 0:
             arrays[name] = array[:row]
         elif change == "set" and array.dtype.kind == "f":
-            array[row] = data.draw(st.one_of(st.floats(), st.floats(-2, 3)))
+            width = 8 * array.itemsize
+            array[row] = data.draw(st.floats(width=width) | st.floats(-2, 3, width=width))
         elif change == "set":
             limits = np.iinfo(array.dtype)
             array[row] = data.draw(st.integers(-2, 50) | st.integers(limits.min, limits.max))
@@ -194,7 +211,7 @@ def places_in(parent):
 
 
 @many
-@given(st.sampled_from(KINDS), st.sampled_from(["fields", None]), st.data())
+@given(st.sampled_from(ALL), st.sampled_from(["fields", None]), st.data())
 def test_an_altered_header_with_a_valid_checksum(path, good, kind, part, data):
     header, arrays = unpack(good[kind])
     places = list(places_in(header[part] if part else header))
@@ -245,6 +262,29 @@ def test_each_fault_of_a_posterior_is_named(path, name, change, cause):
     header, arrays = unpack(saved.read_bytes())
     arrays[name] = change(arrays[name])
     assert_refused(path, pack_with_new_layout(header, arrays), cause)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "change", "cause"),
+    [
+        ("mixture", "numbers", lambda x: x * math.nan, "evidence, error or number of draws"),
+        ("mixture", "family/weights", lambda x: x / 2, "not shares of a whole"),
+        ("mixture", "family/means", lambda x: x * math.inf, "'means' is not finite"),
+        ("mixture", "family/scales", lambda x: 0 * x, "not those of a density|Singular"),
+        ("mixture", "family/limits", lambda x: x + 1, "differ in their axes"),
+        ("mixture", "parameters/free", lambda x: 0 * x, "free and tied"),
+        ("mixture", "coordinates/kinds", lambda x: x[::-1], "axis . is malformed"),
+        ("flow", "family/0/output", lambda x: x + 1, "not those of a density"),
+        ("flow", "wall_ends", lambda x: x * math.nan, "walls are malformed"),
+        ("autoregressive", "family/hidden_1", lambda x: x[1:], "wrong type or shape"),
+    ],
+)
+@np.errstate(all="ignore")
+def test_each_fault_of_a_density_is_named(path, good, kind, name, change, cause):
+    header, arrays = unpack(good[kind])
+    assert header["kind"] == "density"
+    arrays[name] = change(arrays[name])
+    assert_refused(path, pack_with_new_layout(header, arrays), f"({cause})")
 
 
 def test_a_claim_beyond_the_file_allocates_nothing(path, good):

@@ -1,5 +1,6 @@
 """Files of each released format version must open, whole, for ever. Never write them again."""
 
+import json
 import pickle
 import shutil
 import warnings
@@ -13,7 +14,9 @@ from scipy import special, stats
 import defer
 from recording import Recorded, assert_no_repeats, evaluated_in
 
-FILES, SECOND_FILES, THIRD_FILES = (Path(__file__).parent / f"version_{n}" for n in (1, 2, 3))
+FILES, SECOND_FILES, THIRD_FILES, FOURTH_FILES = (
+    Path(__file__).parent / f"version_{n}" for n in (1, 2, 3, 4)
+)
 BOUNDS = {"x": (-6, 7), "y": (-4, 40)}
 OPTIONS = {"vectorized": True, "rng": 0}
 
@@ -151,3 +154,50 @@ def test_a_run_with_blobs_between_ask_and_tell():
     posterior = run.run(counted_turn, max_evals=5000, vectorized=True)
     assert posterior.log_z == pytest.approx(TURN_LOG_Z, abs=4 * posterior.log_z_err)
     assert_allclose(posterior.blobs, posterior.points.sum(axis=1))
+
+
+RESULTS = ["version_1/posterior", "version_3/posterior", "version_4/posterior", *CHECKPOINTS]
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_every_result_has_a_density_or_says_why_not(name):
+    posterior = defer.load(FILES.parent / f"{name}.defer")
+    cells = posterior.approximation
+    assert "unit cube" in repr(cells)
+    assert not cells.reliable or cells.log_z == pytest.approx(posterior.log_z, abs=0.02)
+    if posterior.n_eff < 20 + 3 * cells.n_dim:
+        with pytest.raises(ValueError, match="effective draws"):
+            posterior.density  # noqa: B018
+        return
+    with warnings.catch_warnings(action="error" if posterior.reliable else "ignore"):
+        density = posterior.density
+    assert (density.names, density.log_z) == (posterior.names, posterior.log_z)
+    assert density.reliable == posterior.reliable
+    if posterior.reliable:
+        assert density.error < 0.1
+        assert_allclose(density.std(), posterior.std(), rtol=0.15)
+
+
+def test_densities_of_each_family():
+    """With a draw of each, and its log density, as first saved."""
+    for kind, (point, value) in json.loads((FOURTH_FILES / "densities.json").read_text()).items():
+        density = defer.load(FOURTH_FILES / f"density_{kind}.defer")
+        assert_allclose(density.transform(np.full(density.n_dim, 0.4)), point, 1e-7)
+        assert density.logpdf(point) == pytest.approx(value, abs=1e-6)
+
+
+def test_a_run_whose_prior_is_a_density(tmp_path):
+    prior = defer.load(FOURTH_FILES / "posterior.defer")
+    path = shutil.copy(FOURTH_FILES / "journal_update.defer", tmp_path)
+    assert defer.load(path).n_evals == 1000
+    posterior = defer.infer(bell, prior, max_evals=4000, checkpoint=path, **OPTIONS)
+    assert posterior.log_z == pytest.approx(
+        np.log(prior.expect(lambda x: np.exp(bell(x)))), abs=0.1
+    )
+
+
+def test_the_cells_of_a_marginal_know_their_draws():
+    cells = defer.load(FOURTH_FILES / "approximation.defer")
+    assert cells.logpdf(0) == pytest.approx(stats.norm.logpdf(0), abs=0.15)
+    with pytest.warns(defer.ReliabilityWarning, match="beyond what the draws show"):
+        cells.logpdf(5)

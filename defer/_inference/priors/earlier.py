@@ -39,7 +39,7 @@ class FromDensity(Entry):
         return np.array([parameters.domains[column].is_discrete for column in parameters.own])
 
     def from_scores(self, scores: Floats) -> Floats:
-        return self.model.rows_at(self.model.family.inverse(scores)).T
+        return self.model.transformed(scores).T
 
     def to_unit(self, values: Floats) -> Floats:
         images, log_slopes = self.model.images(values.T)
@@ -59,7 +59,7 @@ class FromCells(FromDensity):
         points = cells.sample(N_DRAWS, rng=rng)
         domains = [Domain(*pair) for pair in cells.bounds.tolist()]
         values, fault = cells._judged_logpdf(points)[0], "" if cells.reliable else cells.message
-        sample = Sample(points, np.zeros(N_DRAWS), cells.names, domains, values, fault=fault)
+        sample = Sample(points, np.zeros(N_DRAWS), cells.names, domains, values, 0.0, fault=fault)
         model = fitted(sample, rng, has_walls=False)
         # The ratio undoes the map's errors, and those of the cells themselves are not known.
         unknown = np.full(len(model.source.points), math.nan)
