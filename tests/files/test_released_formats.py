@@ -175,7 +175,8 @@ def test_every_result_has_a_density_or_says_why_not(name):
     assert density.reliable == posterior.reliable
     if posterior.reliable:
         assert density.error < 0.1
-        assert_allclose(density.std(), posterior.std(), rtol=0.15)
+        gaps = (density.mean() - posterior.mean()) / np.maximum(posterior.std(), 1e-300)
+        assert (abs(gaps) < 4 / np.sqrt(posterior.n_eff)).all()
 
 
 def test_densities_of_each_family():
