@@ -11,18 +11,10 @@ from scipy import stats
 
 import defer
 import examples
-from defer._inference.proposals import adapting, controls, sieve, winding
-from defer._inference.steps import (
-    anneal,
-    axes,
-    basins,
-    bend,
-    explore,
-    mirror,
-    relabel,
-    seams,
-    shrink,
-)
+from defer._inference import outline
+from defer._inference.fit import entrants
+from defer._inference.fit.learners import flow
+from defer._inference.search import searching
 from harder_problems import HARDER, make_harder_problem
 from measure import Target
 from problems import Problem, make_problem
@@ -40,26 +32,34 @@ MODES: dict[str, tuple[Callable[[Array], Array], int]] = {
 }
 
 
-def _never(*_: Any) -> bool:
-    return False
+def _without_seeder(name: str) -> list[tuple[Any, str, Any]]:
+    seeder = next(type(each) for each in searching.SEEDERS if type(each).__name__ == name)
+    return [(seeder, "share", lambda *_: 0)]
+
+
+def _without_entrants(*numbers: int) -> list[tuple[Any, str, Any]]:
+    rows = enumerate(entrants.ENTRANTS)
+    kept = tuple(each._replace(wanted_below=0) if k in numbers else each for k, each in rows)
+    return [(entrants, "ENTRANTS", kept)]
+
+
+def _same(state: Any, *_: Any) -> Any:
+    yield from ()
+    return state
 
 
 # What to replace so that one part of the method is left out.
 ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "nothing": [],
-    "partition": [(explore, "has_work", _never)],
-    "basins": [(basins, "turn", lambda *_: iter(()))],
-    "axes": [(axes, "has_work", _never)],
-    "tempering": [(adapting, "next_beta", lambda *_: 1.0)],
-    "symmetries": [(mirror, "has_work", _never)],
-    "relabelling": [(relabel, "has_work", _never)],
-    "seams": [(seams, "has_work", _never)],
-    "twists": [(winding, "MAX_UNWOUND_DIM", 0)],
-    "flows": [(bend, "has_work", _never)],
-    "network": [(shrink, "can_begin", _never)],
-    "annealing": [(anneal, "can_afford", _never)],
-    "sieve": [(sieve, "MAX_TERMS", 0)],
-    "control variates": [(controls, "LARGEST_CORRECTION", 0)],
+    "partition": _without_seeder("PartitionPeaks"),
+    "prior draws": _without_seeder("PriorDraws"),
+    "axis scans": _without_seeder("AxisScans"),
+    "images": _without_seeder("Images"),
+    "symmetry": [(searching, "tested", _same)],
+    "unwrapping": [(flow, "unwrapped", lambda transform, *_: transform)],
+    "flows": _without_entrants(1, 2),
+    "tempering": _without_entrants(2, 3),
+    "walkers": [(outline, "MOST_CHECK", 0)],
 }
 
 

@@ -47,7 +47,7 @@ def load(
 
 
 def run_from(record: Record, prior: Any) -> Posterior | Inference:
-    from ._inference.job import Job
+    from ._inference.run.job import Job
     from ._inference.saving.reading import opens_as
 
     if record.kind == JOURNAL and opens_as(record) == "posterior" and prior is None:

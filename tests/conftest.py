@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -26,4 +27,11 @@ def outside_the_checkout(tmp_path_factory):
     """A Python started in the checkout would import the uncompiled source."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("cwd"))
+        yield
+
+
+@pytest.fixture
+def quiet_numpy():
+    """The engine calls the method with floating-point warnings off."""
+    with np.errstate(all="ignore"):
         yield

@@ -19,7 +19,7 @@ def doomed_run(fit, path, max_evals, fate, n):
     """The process, and a function that waits for its next message."""
     context = multiprocessing.get_context("forkserver")
     # Imported once for all of these runs, which would otherwise do little else.
-    context.set_forkserver_preload(["defer._inference.job", "scipy.stats", "pytest"])
+    context.set_forkserver_preload(["defer._inference.run.job", "scipy.stats", "pytest"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=live, args=(theirs, fit, path, max_evals, fate, n))
     with theirs:

@@ -23,7 +23,7 @@ def evaluated_in(run):
     for batch in data.batches:
         points = batch.parameters
         if points is None:
-            points = box_parameters(data.settings.prior.support, batch.scores)
+            points = box_parameters(data.settings.prior.support, batch.z)
         is_kept = batch.is_evaluation & np.isfinite(batch.log_likelihoods)
         rows.append(np.column_stack([points, batch.log_likelihoods])[is_kept])
     return np.concatenate(rows)

@@ -18,11 +18,12 @@ LAYERS = [
     "_families",
     "_learning",
     "_density",
-    "_inference.ledger _inference.goal _inference.lasting _inference.priors",
-    "_inference.proposals _inference.settings _inference.run_data",
-    "_inference.steps.protocol",
-    "_inference.search _inference.results _inference.saving",
-    "_inference.steps",
+    "_inference.run.ledger _inference.goal _inference.run.persistent _inference.priors",
+    "_inference.settings _inference.run.data _inference.run.requests",
+    "_inference.fit",
+    "_inference.search",
+    "_inference.evidence",
+    "_inference.results _inference.saving",
     "_inference",
     "_loading _former_names plot _hosts",
 ]
@@ -69,3 +70,10 @@ def test_imports_point_down(module):
 def test_there_is_no_cycle():
     graph = {module: set(imports_of(module)) for module in MODULES}
     assert len(list(TopologicalSorter(graph).static_order())) >= len(MODULES) > 100
+
+
+@pytest.mark.parametrize("folder", ["fit.learners", "search.seeders"])
+def test_no_learner_or_seeder_imports_another(folder):
+    peers = {module for module in MODULES if module.startswith(f"defer._inference.{folder}.")}
+    assert len(peers) >= 3
+    assert [module for module in peers if peers & set(imports_of(module))] == []

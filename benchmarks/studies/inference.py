@@ -26,12 +26,7 @@ ABLATED = {  # by budget
     60_000: ("helix5", "transit_search"),
 }
 # Dearer problems, each with its budget and the one part that it is run without.
-ABLATED_ONCE = {
-    "sieve": ("shells5", FULL),
-    "relabelling": ("hidden9", 25_000),
-    "network": ("crowd8", 300_000),
-    "annealing": ("comb6", 600_000),
-}
+ABLATED_ONCE = {"images": ("hidden9", 25_000), "tempering": ("crowd8", 300_000)}
 N_ABLATED_SEEDS = 3
 
 

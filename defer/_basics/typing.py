@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import scipy.optimize
 
 Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 Axis: TypeAlias = int | np.integer[Any] | str
 Axes: TypeAlias = Axis | Sequence[Axis] | NDArray[np.integer[Any]]
 Count: TypeAlias = int | float | np.integer[Any]

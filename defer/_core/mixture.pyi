@@ -1,24 +1,20 @@
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .._basics.typing import Floats
 
-def mixture_sums(
-    points: Floats, means: Floats, whitening: Floats, heights: Floats, dof: int
-) -> tuple[Floats, Floats]: ...
-def square_distances(points: Floats, means: Floats, whitening: Floats) -> Floats: ...
-def nearest_components(points: Floats, means: Floats, whitening: Floats) -> NDArray[np.intp]: ...
-def residual_sums(
+AXIS_DOF: int
+AXIS_SCALE: float
+
+def wide_sums(
     points: Floats,
     means: Floats,
     whitening: Floats,
     heights: Floats,
-    volumes: Floats,
-    target: Floats,
-    background: Floats,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...
+    variance: float,
+    dof: int,
+    chance: float,
+) -> Floats: ...
+def square_distances(points: Floats, means: Floats, whitening: Floats) -> Floats: ...
 def log_mixture(
     points: Floats, means: Floats, whitening: Floats, log_heights: Floats, with_shares: bool = False
 ) -> tuple[Floats, Any]: ...

@@ -20,12 +20,12 @@ cdef extern from *:
                        optimize("O3", "no-trapping-math", "fp-contract=fast", \
                                 "no-loop-unroll-and-jam", "no-tree-loop-distribute-patterns")))
     DEFER_WIDE static void defer_distances(
-        double const *, int, double const *, double const *, double *);
+        double const *, int, double const *, double const *, double *, double *);
     DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
     DEFER_WIDE static void defer_add_normals(double const *, double, double *, double *);
     DEFER_WIDE static void defer_add_moments(
         double const *, int, double const *, double const *, double const *, double *);
-    DEFER_WIDE static void defer_add_outer(double const *, int, int, double, double *);
+    DEFER_WIDE static void defer_times_axis(double const *, double, double const *, double *);
     #endif
     """
 
@@ -33,16 +33,20 @@ cdef enum:
     MAX_DIM = 100  # a block of points must fit on the stack
     BLOCK = 32  # points handled together
     SUMS = 8    # kept apart for each moment, so that adding to them vectorises
-    LANES = 4   # rows of moments are padded to a multiple of this
 
-# A component ignores the points for which it is less responsible than this.
-cdef double LEAST_RESPONSIBILITY = 0.02
+# The degrees of freedom and the scale of the t from which a single axis may be drawn.
+AXIS_DOF, AXIS_SCALE = 3, 3.0
 
 
 cdef void distances "defer_distances"(
-    const double* block, int n_dim, const double* mean, const double* whitening, double* squares
+    const double* block,
+    int n_dim,
+    const double* mean,
+    const double* whitening,
+    double* squares,
+    double* by_axis,
 ) noexcept nogil:
-    """Squared whitened distances of a block of points from one component."""
+    """Squared whitened distances of a block of points from one component. `by_axis` may be NULL."""
     cdef double offsets[MAX_DIM][BLOCK]
     cdef double whitened[BLOCK]
     cdef double total[BLOCK]
@@ -61,7 +65,10 @@ cdef void distances "defer_distances"(
             for i in range(BLOCK):
                 whitened[i] += factor * offsets[column][i]
         for i in range(BLOCK):
-            total[i] += whitened[i] * whitened[i]
+            whitened[i] *= whitened[i]
+            total[i] += whitened[i]
+        if by_axis != NULL:
+            memcpy(by_axis + row * BLOCK, whitened, sizeof(whitened))
     for i in range(BLOCK):
         squares[i] = total[i]
 
@@ -117,22 +124,15 @@ cdef void add_normals "defer_add_normals"(
     memcpy(terms, series, sizeof(series))
 
 
-cdef void add_outer "defer_add_outer"(
-    const double* vector, int n, int stride, double weight, double* moments
+cdef void times_axis "defer_times_axis"(
+    const double* squares, double height, const double* normals, double* products
 ) noexcept nogil:
-    """Add weight * v v' to the lower triangle of a matrix, and a little beyond it."""
-    cdef double product[LANES]
-    cdef double weighted
-    cdef int row, chunk, column, i
-    for row in range(n):
-        weighted = weight * vector[row]
-        for chunk in range(row // LANES + 1):
-            column = chunk * LANES
-            for i in range(LANES):
-                product[i] = moments[column + i] + weighted * vector[column + i]
-            for i in range(LANES):
-                moments[column + i] = product[i]
-        moments += stride
+    """Multiply by the normal's term plus height * (1 + square) ** -2."""
+    cdef double base
+    cdef int i
+    for i in range(BLOCK):
+        base = 1 + squares[i]
+        products[i] *= normals[i] + height / (base * base)
 
 
 cdef void add_moments "defer_add_moments"(
@@ -195,36 +195,52 @@ cdef int check_shapes(points, means, whitening, heights) except -1:
     return 0
 
 
-def mixture_sums(
+def wide_sums(
     const double[:, ::1] points,
     const double[:, ::1] means,
     const double[:, :, ::1] whitening,
     const double[::1] heights,
+    double variance,
     int dof,
+    double chance,
 ):
-    """Sums over the components of height * exp(-r² / 2) and height * (1 + r² / dof) ** -p.
+    """`(3, n)`: sums over the components of three wider shapes, each times the height.
 
-    Here p is (dof + D) / 2, and dof + D must be even.
+    They are exp(-r² / 2 variance); (1 + r² / dof) ** -((dof + D) / 2), for an even dof + D; and a
+    product over the whitened axes, each normal but for this chance of a t, on the normal's scale.
     """
     check_shapes(points, means, whitening, heights)
-    cdef int n_dim = <int>points.shape[0]
+    cdef int axis, i, n_dim = <int>points.shape[0]
     if dof < 1 or (dof + n_dim) % 2:
         raise ValueError("dof must be positive, and dof + D even")
-    result = np.zeros((2, points.shape[1] + BLOCK))
+    result = np.zeros((3, points.shape[1] + BLOCK))
     cdef double[:, ::1] sums = result
     cdef double block[MAX_DIM * BLOCK]
+    cdef double by_axis[MAX_DIM][BLOCK]
     cdef double squares[BLOCK]
     cdef double terms[BLOCK]
+    cdef double products[BLOCK]
+    cdef double per_square = AXIS_SCALE**-2, height = chance * (8 / np.pi) ** 0.5 / AXIS_SCALE
     cdef Py_ssize_t k, start = 0
     with nogil:
         while start < points.shape[1]:
             load_block(points, start, block)
             for k in range(heights.shape[0]):
-                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], squares)
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], squares, by_axis[0])
                 add_tails(squares, heights[k], 1.0 / dof, (dof + n_dim) // 2, &sums[1, start])
+                for i in range(BLOCK):
+                    squares[i] /= variance
+                    products[i] = heights[k]
                 add_normals(squares, heights[k], terms, &sums[0, start])
+                for axis in range(n_dim):
+                    add_normals(by_axis[axis], 1 - chance, terms, squares)
+                    for i in range(BLOCK):
+                        by_axis[axis][i] *= per_square
+                    times_axis(by_axis[axis], height, terms, products)
+                for i in range(BLOCK):
+                    sums[2, start + i] += products[i]
             start += BLOCK
-    return result[0, :points.shape[1]], result[1, :points.shape[1]]
+    return result[:, :points.shape[1]]
 
 
 def log_mixture(
@@ -246,16 +262,14 @@ def log_mixture(
     cdef double block[MAX_DIM * BLOCK]
     cdef double least[BLOCK]
     cdef double sums[BLOCK]
-    cdef int i, n
+    cdef int i, n, n_dim = <int>points.shape[0]
     with nogil:
         while start < n_points:
             n = load_block(points, start, block)
             for i in range(BLOCK):
                 least[i], sums[i] = INFINITY, 0
             for k in range(n_parts):
-                distances(
-                    block, <int>points.shape[0], &means[k, 0], &whitening[k, 0, 0], &squares[k, 0]
-                )
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], &squares[k, 0], NULL)
                 for i in range(BLOCK):
                     squares[k, i] -= 2 * log_heights[k]
                     least[i] = squares[k, i] if squares[k, i] < least[i] else least[i]
@@ -334,100 +348,6 @@ def square_distances(
         while start < points.shape[1]:
             load_block(points, start, block)
             for k in range(means.shape[0]):
-                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], &squares[k, start])
+                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], &squares[k, start], NULL)
             start += BLOCK
     return result[:, :points.shape[1]]
-
-
-def nearest_components(
-    const double[:, ::1] points, const double[:, ::1] means, const double[:, :, ::1] whitening
-):
-    """By point, the component at the least whitened distance."""
-    check_shapes(points, means, whitening, means[:, 0])
-    result = np.zeros(points.shape[1], np.intp)
-    cdef Py_ssize_t[::1] nearest = result
-    cdef double block[MAX_DIM * BLOCK]
-    cdef double squares[BLOCK]
-    cdef double least[BLOCK]
-    cdef Py_ssize_t k, start = 0
-    cdef int i, n
-    with nogil:
-        while start < points.shape[1]:
-            n = load_block(points, start, block)
-            for k in range(means.shape[0]):
-                distances(block, <int>points.shape[0], &means[k, 0], &whitening[k, 0, 0], squares)
-                for i in range(n):
-                    if k == 0 or squares[i] < least[i]:
-                        least[i], nearest[start + i] = squares[i], k
-            start += BLOCK
-    return result
-
-
-def residual_sums(
-    const double[:, ::1] points,
-    const double[:, ::1] means,
-    const double[:, :, ::1] whitening,
-    const double[::1] heights,
-    const double[::1] volumes,
-    const double[::1] target,
-    const double[::1] background,
-):
-    """How a mixture of normals, on top of a background, misses a target at weighted points.
-
-    Each point stands for a volume; `target` and `background` are masses in that volume. Returns
-    the model's mass by point, and sums by component. With r its responsibility, e the target less
-    the model, and b the two added, they are of r e v v' for v = (x - mean, 1), and of r b, (r b)²
-    and r e² / b.
-    """
-    check_shapes(points, means, whitening, heights)
-    cdef Py_ssize_t n_points = points.shape[1], n_parts = heights.shape[0]
-    cdef int n_dim = <int>points.shape[0], stride = (n_dim // LANES + 1) * LANES
-    if not n_points == volumes.shape[0] == target.shape[0] == background.shape[0]:
-        raise ValueError("each point needs a volume, a target and a background")
-    cdef double[::1] model = np.empty(n_points)
-    cdef double[:, :, ::1] moments = np.zeros((n_parts, n_dim + 1, stride))
-    cdef double[:, ::1] sums = np.zeros((n_parts, 3)), terms = np.empty((n_parts, BLOCK))
-
-    cdef double block[MAX_DIM * BLOCK]
-    cdef double squares[BLOCK]
-    cdef double density[BLOCK]
-    cdef double per_term[BLOCK]     # from a component's density to its responsibility
-    cdef double vector[MAX_DIM + LANES]
-    cdef int owned[BLOCK]
-    cdef double share, error, both
-    cdef Py_ssize_t k, start = 0
-    cdef int i, j, axis, n, n_owned
-    with nogil:
-        for axis in range(n_dim, stride):
-            vector[axis] = 1
-        while start < n_points:
-            n = load_block(points, start, block)
-            for i in range(BLOCK):
-                density[i] = 0
-            for k in range(n_parts):
-                distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], squares)
-                add_normals(squares, heights[k], &terms[k, 0], density)
-            for i in range(n):
-                model[start + i] = background[start + i] + density[i] * volumes[start + i]
-                per_term[i] = 0
-                if model[start + i] > 1e-200:
-                    per_term[i] = volumes[start + i] / model[start + i]
-            for k in range(n_parts):
-                n_owned = 0     # listed without branches, which would be mispredicted
-                for i in range(n):
-                    owned[n_owned] = i
-                    n_owned += terms[k, i] * per_term[i] > LEAST_RESPONSIBILITY
-                for j in range(n_owned):
-                    i = owned[j]
-                    share = terms[k, i] * per_term[i]
-                    error = target[start + i] - model[start + i]
-                    both = target[start + i] + model[start + i]
-                    sums[k, 0] += share * both
-                    sums[k, 1] += share * both * share * both
-                    sums[k, 2] += share * error * (error / both)
-                    for axis in range(n_dim):
-                        vector[axis] = block[axis * BLOCK + i] - means[k, axis]
-                    add_outer(vector, n_dim + 1, stride, share * error, &moments[k, 0, 0])
-            start += BLOCK
-    lower = np.tril(np.asarray(moments)[:, :, :n_dim + 1])
-    return np.asarray(model), lower + np.tril(lower, -1).transpose(0, 2, 1), *np.asarray(sums).T

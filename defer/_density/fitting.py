@@ -12,9 +12,9 @@ from .._basics.typing import Floats
 from .._basics.weights import effective_size, evenly_picked, log_sum, normalised, thinned
 from .._families.base import MAX_DIMENSIONS
 from .._families.mixture import NormalMixture
+from .._learning.best_fit import best_fit
 from .._learning.contest import CLOSE_ENOUGH, View
 from .._learning.draws import Draws
-from .._learning.learners import best_fit
 from .choosing_axes import Domain, continuous_axes, discrete_axis
 from .coordinates import Coordinates
 from .model import Model, Source

@@ -1,4 +1,4 @@
-"""One density for a whole crowd of modes: each axis, given those before it, is a mixture.
+"""One density for very many modes: each axis, given those before it, is a mixture.
 
 A small network gives each mixture's shares, centres and widths. So K logistics an axis can hold
 K ** D modes, and what is learnt of one mode serves all that are like it. The mixtures' quantiles
@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
-from .._basics.typing import Floats
+from .._basics.typing import Flags, Floats
 from .._core.logistics import log_odds, quantiles
 from .._files.container import Record
 from .._files.stored import Stored
@@ -61,9 +62,15 @@ class Autoregressive(Stored, Family):
     def n_dim(self) -> int:
         return len(self.origin)
 
-    def blurred(self) -> Self:
-        """Wider around every mode. A wider normal behind it would stretch only the outermost."""
-        return replace(self, blur=BLUR)
+    def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
+        """The wide form is blurred around every mode. Wider z would stretch only the outermost."""
+        return self.log_density(points), replace(self, blur=BLUR).log_density(points)
+
+    def draw_both(self, z: Floats, choices: Floats, is_wide: Flags, rng: Generator) -> Floats:
+        points = np.empty(z.shape)
+        for form, rows in (self, ~is_wide), (replace(self, blur=BLUR), is_wide):
+            points[:, rows] = form.inverse(z[:, rows])
+        return points
 
     def standardised(self, coordinates: Floats) -> Floats:
         return (coordinates - self.origin[:, None]) / self.spreads[:, None]

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
-from .._basics.typing import Floats
+from .._basics.typing import Flags, Floats
 from .._files.container import Record
+from .tails import log_wide, widened
 
 MAX_DIMENSIONS = 100
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -47,6 +49,18 @@ class Family(ABC):
 
     def draw(self, z: Floats, choices: Floats) -> Floats:
         """As `inverse` in law, but it may also use a uniform number a draw, to be quicker."""
+        return self.inverse(z)
+
+    def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
+        """Its own, and that of its wide form, which covers what a fit is likely to have missed."""
+        z, log_volumes = self.forward(points)
+        unit = np.zeros((1, len(z))), np.eye(len(z))[None], np.full(1, -len(z) * LOG_ROOT_2PI)
+        return log_normal(z) - log_volumes, log_wide(z, *unit) - log_volumes
+
+    def draw_both(self, z: Floats, choices: Floats, is_wide: Flags, rng: Generator) -> Floats:
+        """As `draw`, but some from the wide form."""
+        z = z.copy()
+        z[:, is_wide] = widened(z[:, is_wide], choices[is_wide], rng)
         return self.inverse(z)
 
     def marginal(self, axes: Sequence[int]) -> "Family | None":

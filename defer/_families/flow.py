@@ -66,7 +66,7 @@ class Block(Stored):
         return cls(np.eye(n_dim, 1 + n_dim, 1), hidden, output, log_slopes, degrees, reaches)
 
     @property
-    def is_stiff(self) -> bool:
+    def is_affine(self) -> bool:
         """With no units it is a normal whose scales may flare, and extrapolates far."""
         return not len(self.degrees)
 

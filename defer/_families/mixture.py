@@ -6,19 +6,23 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
 
-from .._basics.typing import Floats
+from .._basics.typing import Flags, Floats
 from .._basics.weights import log_sum
 from .._core.mixture import log_mixture
 from .._core.rosenblatt import points_at, tails_at
 from .._files.container import Record
+from .._files.stored import Stored
 from .base import LOG_ROOT_2PI, Family, finite_array, log_normal, pick, stored_weights, triangular
+from .tails import log_wide, widened
 
 LEAST_TAIL = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMixture(Family):
+class NormalMixture(Stored, Family):
     kind = "mixture"
 
     weights: Floats  # (K,), summing to 1
@@ -65,7 +69,33 @@ class NormalMixture(Family):
     def draw(self, z: Floats, choices: Floats) -> Floats:
         if len(self.limits):
             return self.inverse(z)
-        components, points = pick(self.weights, choices)[0], np.empty(z.shape)
+        return self._placed(z, pick(self.weights, choices)[0])
+
+    def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
+        log_heights = self.log_heights + np.log(self._wide_weights / self.weights)
+        return self.log_density(points), log_wide(points, self.means, self.whitening, log_heights)
+
+    def draw_both(self, z: Floats, choices: Floats, is_wide: Flags, rng: Generator) -> Floats:
+        z, components = z.copy(), pick(self.weights, choices)[0]
+        components[is_wide], spare = pick(self._wide_weights, choices[is_wide])
+        z[:, is_wide] = widened(z[:, is_wide], spare, rng)
+        return self._placed(z, components)
+
+    def take(self, components: Flags | NDArray[np.intp]) -> Self:
+        weights, means, scales = (each[components] for each in self._arrays)
+        return replace(self, weights=weights / weights.sum(), means=means, scales=scales)
+
+    @property
+    def _arrays(self) -> tuple[Floats, Floats, Floats]:
+        return self.weights, self.means, self.scales
+
+    @cached_property
+    def _wide_weights(self) -> Floats:
+        """Generous to the light components, whose weights may be far too low."""
+        return np.asarray(np.sqrt(self.weights) / np.sqrt(self.weights).sum())
+
+    def _placed(self, z: Floats, components: NDArray[np.intp]) -> Floats:
+        points = np.empty(z.shape)
         for k in np.unique(components):
             rows = np.flatnonzero(components == k)
             points[:, rows] = self.means[k, :, None] + self.scales[k] @ z[:, rows]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.random import Generator
 
-from .._basics.typing import Floats
+from .._basics.typing import Flags, Floats
 from .._files.container import Record
 from .base import Family, log_normal, pick, stored_weights
 
@@ -47,6 +48,20 @@ class WeightedSum(Family):
         for number in np.unique(owners):
             rows = np.flatnonzero(owners == number)
             points[:, rows] = self.parts[number].inverse(z[:, rows])
+        return points
+
+    def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
+        each = np.fmax([part.log_densities(points) for part in self.parts], -np.inf)
+        own, wide = np.logaddexp.reduce(each + np.log(self.weights)[:, None, None])
+        return own, wide
+
+    def draw_both(self, z: Floats, choices: Floats, is_wide: Flags, rng: Generator) -> Floats:
+        (owners, spare), points = pick(self.weights, choices), np.empty(z.shape)
+        for number in np.unique(owners):
+            rows = np.flatnonzero(owners == number)
+            points[:, rows] = self.parts[number].draw_both(
+                z[:, rows], spare[rows], is_wide[rows], rng
+            )
         return points
 
     def to_record(self) -> Record:

@@ -55,7 +55,7 @@ class Defer(NestedSampler):  # type: ignore[misc]
     default_kwargs: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("max_evals", "tol", "rng", "criteria", "hints", "on_nan", "callback")),
         **dict.fromkeys(("max_time", "workers", "pool", "batch_size", "progress")),
-        **dict.fromkeys(("n_eff", "periodic")),
+        **dict.fromkeys(("n_eff", "smallest_basin", "periodic")),
         "checkpoint": True,
         "resume": True,
     }

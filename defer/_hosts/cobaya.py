@@ -24,7 +24,8 @@ from .._inference.results.posterior import Posterior
 from .cobaya_ranks import Ranks, serve
 
 # These may change when a run resumes. None leaves the choice to `infer`.
-RUN_OPTIONS = ("max_evals", "tol", "n_eff", "max_time", "on_nan", "workers", "progress")
+GOALS = ("max_evals", "tol", "n_eff", "smallest_basin")
+RUN_OPTIONS = (*GOALS, "max_time", "on_nan", "workers", "progress")
 # A `ref` may be centred on the edge of the prior, or beyond. Its hint is kept this far inside.
 EDGE_QUANTILE = 1e-6
 
@@ -71,15 +72,16 @@ def rebuilt(info: Mapping[str, Any], packages_path: str | None) -> Integrand:
 class Defer(Sampler):  # type: ignore[misc]
     """`defer.infer` as a Cobaya sampler: `sampler: {defer: {max_evals: 50000}}`.
 
-    `max_evals`, `tol`, `n_eff`, `max_time`, `on_nan`, `workers`, `batch_size` and `progress` are
-    those of `defer.infer`, and `seed` is its `rng`. `hints` is a list of points, each a mapping
-    from name to value; `ref` for the centre of the parameters' `ref`; or null.
+    `max_evals`, `tol`, `n_eff`, `smallest_basin`, `max_time`, `on_nan`, `workers`, `batch_size`
+    and `progress` are those of `defer.infer`, and `seed` is its `rng`. `hints` is a list of points,
+    each a mapping from name to value; `ref` for the centre of the parameters' `ref`; or null.
     """
 
     # Cobaya takes every public attribute of the class for an option.
     max_evals: float | None = None
     tol: float | None = None
     n_eff: float | None = None
+    smallest_basin: float | None = None
     max_time: float | None = None
     on_nan: str | None = None
     workers: int | None = None

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._basics.checks import as_flag
 from .._basics.typing import Count, LogDensity, RngLike
+from .._density.density import Density
 from .._partition.approximation import Approximation
 from .._partition.criteria import DEFAULT_CRITERIA, Criteria
 from .._running.options import RunOptions, takes_run_options
@@ -23,10 +24,11 @@ def infer(
     periodic: Any = None,
     tol: float | None = None,
     n_eff: float | None = None,
+    smallest_basin: float | None = None,
     max_evals: Count = 100_000,
     rng: RngLike = None,
     criteria: Criteria = DEFAULT_CRITERIA,
-    hints: ArrayLike | Posterior | Approximation | None = None,
+    hints: ArrayLike | Posterior | Density | Approximation | None = None,
     batch_size: Count | None = None,
     blobs: bool = False,
     **options: Unpack[RunOptions],
@@ -47,12 +49,14 @@ def infer(
         names: Of the parameters, for a prior that is a function or a sequence.
         periodic: The names or indices of the parameters that wrap around, as angles do.
         tol: Stop as soon as `log_z_err` is below this and the diagnostics pass.
-        n_eff: Stop as soon as there are this many effective draws and the diagnostics pass. With
-            `tol`, both must hold.
-        max_evals: The most evaluations to make. Without `tol` or `n_eff` the run uses them all:
-            once it is precise, to search for modes.
+        n_eff: Stop as soon as there are this many effective draws and the diagnostics pass.
+        smallest_basin: Search until a mode whose basin is this share of the prior would have been
+            found. 1 says that you expect one mode. All the goals that you give must hold.
+        max_evals: The most evaluations to make. Without a goal the run uses them all: once it is
+            precise, to search for modes.
         hints: Points `(k, D)` where you expect mass: parameters, or for a prior that is a
-            function, points of the unit cube. Or an earlier result, even of another model.
+            function, points of the unit cube. Or an earlier result, even of another model. A
+            `Posterior`, a `Density` or a chain's draws let the run begin by measuring.
         blobs: The function returns `(log likelihood, blob)`, and the result keeps the blobs.
 
     If the diagnostics fail, the result's `reliable` is False and a `ReliabilityWarning` is issued.
@@ -68,6 +72,7 @@ def infer(
         as_prior(prior, n_dim, is_vectorized, names, periodic),
         tol=tol,
         n_eff=n_eff,
+        smallest_basin=smallest_basin,
         max_evals=max_evals,
         rng=rng,
         criteria=criteria,

@@ -11,6 +11,7 @@ from .._basics.checks import as_count, as_flag, as_number_above
 from .._basics.typing import Count, Floats, LogDensity, OnNan, PathLike, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
 from .._core.grid import CELL_LIMIT
+from .._density.density import Density
 from .._files.container import read_record, write_file, write_record
 from .._partition.approximation import Approximation
 from .._partition.criteria import DEFAULT_CRITERIA, Criteria, as_criteria
@@ -24,7 +25,7 @@ from .goal import Goal
 from .results.posterior import Posterior
 
 if TYPE_CHECKING:
-    from .job import Job
+    from .run.job import Job
 
 
 class Inference:
@@ -43,19 +44,20 @@ class Inference:
         periodic: Any = None,
         tol: float | None = None,
         n_eff: float | None = None,
+        smallest_basin: float | None = None,
         max_evals: Count = 100_000,
         rng: RngLike = None,
         criteria: Criteria = DEFAULT_CRITERIA,
-        hints: ArrayLike | Posterior | Approximation | None = None,
+        hints: ArrayLike | Posterior | Density | Approximation | None = None,
         batch_size: Count | None = None,
         blobs: bool = False,
     ) -> None:
         # Only now: scipy.special would double the time of `import defer`, and of a worker's start.
-        from .job import Job
         from .priors.prior import Prior, as_prior
+        from .run.job import Job
 
         width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
-        goal = with_changes(Goal(1), as_count("max_evals", max_evals), tol, n_eff)
+        goal = with_changes(Goal(1), as_count("max_evals", max_evals), tol, n_eff, smallest_basin)
         parsed = (
             prior if isinstance(prior, Prior) else as_prior(prior, n_dim, None, names, periodic)
         )
@@ -85,7 +87,7 @@ class Inference:
 
     @property
     def done(self) -> bool:
-        """Whether the run has used its budget, or met its `tol` and `n_eff`."""
+        """Whether the run has used its budget, or met its goal."""
         with self._one_caller:
             return self._job.is_done()
 
@@ -105,7 +107,7 @@ class Inference:
             if not len(points := self._job._engine.ask(limit)):
                 raise RuntimeError(
                     "there are no more points: the run is done. To go on, call extend with a "
-                    "larger max_evals or n_eff, or a smaller tol."
+                    "larger max_evals or n_eff, or a smaller tol or smallest_basin."
                 )
             self._job.n_asked, self._asking_thread = len(points), thread
             return points
@@ -133,11 +135,12 @@ class Inference:
         max_evals: Count | None = None,
         tol: float | None = None,
         n_eff: float | None = None,
+        smallest_basin: float | None = None,
     ) -> None:
         """Change the goal, which can take a finished run further. What is not given stays."""
         with self._one_caller:
             engine = self._job._engine
-            goal = with_changes(engine.data.goal, max_evals, tol, n_eff)
+            goal = with_changes(engine.data.goal, max_evals, tol, n_eff, smallest_basin)
             if goal.max_evals < engine.n_evals + self._job.n_asked:
                 self._job.n_asked = 0
             engine.set_goal(goal)
@@ -150,6 +153,7 @@ class Inference:
         max_evals: Count | None = None,
         tol: float | None = None,
         n_eff: float | None = None,
+        smallest_basin: float | None = None,
         **options: Unpack[RunOptions],
     ) -> Posterior:
         """Ask and tell until `done`, with the options of `infer`. By default the goal stays.
@@ -158,7 +162,7 @@ class Inference:
         `checkpoint` holds the same run at a later moment, it goes on from there.
         """
         checked = as_options(options)
-        self.extend(max_evals=max_evals, tol=tol, n_eff=n_eff)
+        self.extend(max_evals=max_evals, tol=tol, n_eff=n_eff, smallest_basin=smallest_basin)
         with self._one_caller:
             job = self._job
             job.n_asked, budget = 0, job._engine.data.goal.max_evals
@@ -208,15 +212,19 @@ class Inference:
         return posterior
 
 
-def with_changes(goal: Goal, max_evals: object, tol: object, n_eff: object) -> Goal:
+def with_changes(goal: Goal, max_evals: object, tol: object, n_eff: object, basin: object) -> Goal:
+    share = goal.smallest_basin if basin is None else as_number_above("smallest_basin", basin, 0)
+    if share > 1:
+        raise ValueError(f"smallest_basin is a share of the prior, so at most 1; got {basin!r}")
     return Goal(
         goal.max_evals if max_evals is None else as_count("max_evals", max_evals),
         goal.tol if tol is None else as_number_above("tol", tol, 0),
         goal.n_eff if n_eff is None else as_number_above("n_eff", n_eff, 0),
+        share,
     )
 
 
 def unpickled_run(data: bytes, prior: bytes) -> Inference:
-    from .job import Job
+    from .run.job import Job
 
     return Inference._of(Job.from_record(read_record(io.BytesIO(data)), pickle.loads(prior)))

@@ -1,241 +1,138 @@
-"""The method: which step runs next, and with how much of the budget."""
+"""The method: rounds that double, each a small run that builds on the last.
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+A round searches for modes, learns a density, checks it from the other side, and measures the
+evidence with it. Only this file shares out the budget.
+"""
 
-from .goal import LEAST_DRAWS, Goal, Standing
-from .lasting import Report
-from .ledger import N_SEQUENCES
-from .proposals.fitted import Fitted
-from .search.modes import Modes
-from .steps import (
-    anneal,
-    axes,
-    basins,
-    bend,
-    climb,
-    explore,
-    fit,
-    gather,
-    measure,
-    mirror,
-    relabel,
-    seams,
-    shrink,
-    tails,
-)
-from .steps.protocol import Context, Step
+import math
+from dataclasses import replace
 
-# Beyond this, cells and normals can follow no curved shape, and get the lesser of their shares.
-FEW_DIMS = 6
-# Shares of the planned budget. The partition stops paying after some hundreds of points an axis.
-EXPLORE_SHARES, EXPLORE_PER_DIM = (0.08, 0.03), 1000
-# A climb has a fixed cost, so small budgets give it more. So do all, until one has reached a top.
-CLIMB_SHARE, LONG_CLIMB_SHARE, SMALL_CLIMB_EVALS = 0.08, 0.35, 2500
-# Searched before the first fit, and before measuring. While the search is fruitful it has the
-# second share at once, since a mode that turns up later costs another fit.
-FIRST_SEARCH_SHARE, SEARCH_SHARE = 0.1, 0.2
-# In many dimensions the first fit is cheap, and may show that peaks say little of the mass.
-FIRST_LOOK_SHARE = 0.02
-# Along a rough axis only redrawing finds much, and nothing shows that a peak has been missed.
-LONG_SEARCH_SHARE, AXES_PER_BASINS = 0.45, 8
-MAX_SEARCH_TURN = 50_000  # a turn is played again on resuming
-# The mixture's accuracy levels off, while its own time would not.
-FIT_SHARES, LEAST_FIT_PER_DIM, MAX_FIT_EVALS = (0.3, 0.1), 600, 60_000
-# Flows that are needed have the first share for their tails, and the second if they keep improving.
-LEAST_BEND_SHARE, BEND_SHARE, LEAST_BEND_ROUNDS = 0.25, 0.6, 7
-# While poor they have more, unless annealing would do better.
-LONG_BEND_SHARE, FAILING_BEND_SHARE = 0.75, 0.2
-# A network has this share of what is left. Modes that it loses in a hurry are slow to come back.
-SHRINK_SHARE, LEAST_SHRINK_PER_DIM = 0.7, 10_000
-# Measured whatever the error, so that a larger budget gives more draws as well as a longer search.
-MEASURE_SHARE = 0.25
-# Kept back from the search, to fit and measure whatever it finds first, and whatever it finds last.
-FIRST_RESERVE_SHARE, RESERVE_SHARE = 0.35, 0.12
-# Beyond these, another digit is worth less than a longer search.
-ENOUGH, ENOUGH_FROM_FLOWS = Goal(0, tol=0.002, n_eff=10_000), Goal(0, tol=0.008, n_eff=10_000)
-LEAST_FIT_EVALS = 10 * N_SEQUENCES
+from .evidence.diagnostics import MOST_GAP
+from .evidence.review import reviewed
+from .evidence.sampling import Stage
+from .fit.contest import learnt, with_modes, with_part
+from .fit.entrants import Aim
+from .goal import Goal
+from .run.ledger import N_REPLICATES
+from .run.requests import Asking, Context
+from .search.evaluator import Evaluator
+from .search.searching import Search, searched
+from .state import RunState, least_search
+from .warm_start import is_same_model, warm_contest
 
-Offers = Iterator[tuple[Step, float]]
+# The first round has this many evaluations times D + 1. The least that can fit and measure has so
+# many in all, and the largest, which a resumed run may have to replay, so many.
+FIRST_ROUND, LEAST_ROUND, MAX_ROUND = 100, 160, 250_000
+# The search's share of a round: by whether it is promising, then by a poor, fair or sound fit.
+SEARCH_SHARES = (0.08, 0.15, 0.3), (0.3, 0.4, 0.5)
+FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
+MEASURE_SHARE = 0.3
+CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
+# The efficiency at which learning stops, and that in a round of so many evaluations or more.
+GOOD, FAIR, LONG_ROUND = 0.7, 0.45, 10_000
+# A fit with a lower efficiency is measured only in this last share of the budget.
+POOR, LAST_SHARE = 0.05, 0.15
+# Beyond this, another digit is worth less than a longer search.
+ENOUGH = Goal(0, tol=0.008, n_eff=10_000)
 
 
-class Budget(NamedTuple):
-    goal: Goal
-    plan: int  # that the shares refer to
-    n_left: int
-    spent: Callable[..., int]  # by these steps
+def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[RunState | None]:
+    """None if the run is over."""
+    ledger, n_first = context.ledger, context.ledger.n_evals
+    is_spent = goal.max_evals - n_first < (N_REPLICATES if ledger.n_measured else 1)
+    if is_spent or (state and state.meets(goal, n_first)):
+        return None
+    n_end = n_first + (n := round_size(goal, context))
+    if state is None:
+        state = RunState(Search.start(context), warm_contest(context))
+        if state.contest.candidates and not n_first:  # a warm start begins by measuring
+            state = replace(state, is_searched=(yield from is_same_model(context, goal, n // 4)))
+            n_end = min(FIRST_ROUND * (context.n_dim + 6), goal.max_evals)
+            return (yield from measured(state, context, goal, n_end))
 
-    def owed(self, share: float, *steps: str) -> float:
-        return min(share * self.plan - self.spent(*steps), self.n_left / 3)
+    can_measure = n >= LEAST_ROUND or len(state.contest.candidates) > 0
+    n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
+    n_most = max(n_search, int(FIRST_SEARCH_SHARE * n))
+    search = yield from searched(state.search, context, n_search, n_most)
+    state = replace(state, search=search)
+    context.report(smallest_basin=search.smallest_basin)
+    if can_measure and ledger.peak > -math.inf:
+        contest, has_new_mode = with_modes(state.contest, modes := search.known_modes(), context)
+        state = replace(state, contest=contest, standing=None if has_new_mode else state.standing)
+        context.report(has_unfitted_mode=has_new_mode and ledger.n_measured > 0)
+        if state.is_precise(goal, ledger.n_evals) and ledger.n_evals > n_first:
+            return state
 
-
-def offers(context: Context, goal: Goal) -> Offers:
-    """Steps with the evaluations that each may have, most urgent first. None ends the run."""
-    ledger, standing = context.ledger, context.recall(Standing)
-    # Draws that are about to meet the goal do not call for a larger plan, and all its shares.
-    n_final = measure.n_drawn(context) if goal.is_in_reach(standing) else 0
-    plan = goal.plan(ledger.n_evals - n_final, context.n_dim)
-    budget = Budget(goal, plan, goal.max_evals - ledger.n_evals, ledger.spent_by)
-    has_fit = context.recall(Fitted) is not None
-
-    if anneal.is_under_way(context):
-        yield anneal, max(budget.n_left, 1)
-    if standing is not None and budget.n_left < N_SEQUENCES:
-        return
-    if shrink.has_taken_over(context):
-        if goal.is_met(standing) and shrink.has_measured(context):
-            return
-    elif goal.is_met(standing) and not (has_fit and fit.has_work(context)):
-        if (context.recall(Report) or Report()).is_still_finding and budget.n_left > 0.2 * plan:
-            yield from searching(context, budget, budget.n_left / 3)
-        return
-    if anneal.has_measured(context):  # plain draws would add nothing, nor would a new fit
-        if anneal.has_work(context, budget.n_left):
-            yield anneal, n_to_anneal(budget)
-        return
-    if shrink.has_taken_over(context):
-        if shrink.has_work(context) and (n := n_to_shrink(context, budget)) >= shrink.LEAST_ROUND:
-            yield shrink, n
-    elif budget.n_left >= LEAST_FIT_EVALS:
-        yield from finding(context, budget)
-        yield from fitting(context, budget)
-        yield from owed_search(context, budget, SEARCH_SHARE)
-    if has_fit:
-        yield from measuring(context, budget)
-    elif budget.n_left < LEAST_FIT_EVALS and explore.has_work(context):
-        yield explore, budget.n_left
-    if not has_fit:  # there is no mass yet, or too little left to fit with
-        yield basins, min(budget.n_left, max(ledger.n_evals / 2, 1000))
+        n_learn = int(n_end - MEASURE_SHARE * n) - ledger.n_evals
+        aim = aim_of(state, goal, n, search.is_crowded(modes), goal.max_evals - ledger.n_evals)
+        contest = yield from learnt(contest, modes, context, n_learn, aim)
+        state = replace(state, contest=contest)
+        # Draws that could show nothing are better spent on the next round's learning.
+        n_kept = max(LAST_SHARE * goal.max_evals, 2 * FIRST_ROUND * (context.n_dim + 1))
+        if contest.leader.usual_efficiency > POOR or goal.max_evals - ledger.n_evals < n_kept:
+            state = yield from measured(state, context, goal, n_end)
+    return state if ledger.n_evals > n_first else None
 
 
-def finding(context: Context, budget: Budget) -> Offers:
-    if explore.has_work(context):
-        share = min(
-            EXPLORE_SHARES[context.n_dim > FEW_DIMS], EXPLORE_PER_DIM * context.n_dim / budget.plan
+def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Asking[RunState]:
+    """One stage, in runs of draws that grow, or are just enough for the goal."""
+    ledger, n_allowed = context.ledger, n_end - context.ledger.n_evals
+    stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
+    n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
+    yield from stage.check(Evaluator(context, state.search.transform, n_check))
+    while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 2 * n_allowed:
+        n = max(3 * stage.n_drawn, min(n_allowed / 3, 4000), 500)
+        n = min(n, state.draws_wanted(goal, ledger.n_evals)) if goal.can_end_early else n
+        n = max(n + N_REPLICATES - 1, context.settings.batch_size)
+        yield from stage.draw(n_left if n > 0.8 * n_left else int(n))
+        standing, is_finding = reviewed(stage, state.search, context)
+        state = replace(
+            state, baseline=stage.baseline, standing=standing, is_still_finding=is_finding
         )
-        yield explore, budget.owed(share, "explore")
-    if gather.has_work(context):
-        yield gather, budget.n_left / 3
-    if climb.has_work(context):
-        n = budget.owed(climb_share(context, budget.plan), "climb")
-        if n > 4 * (context.n_dim + 4):
-            yield climb, min(n, max(CLIMB_SHARE * budget.plan, 1000))
-    if relabel.has_work(context):
-        yield relabel, budget.owed(CLIMB_SHARE, "relabel")
-    if tails.has_work(context):
-        yield tails, budget.n_left / 10
-    share = SEARCH_SHARE if basins.is_fruitful(context) else FIRST_SEARCH_SHARE
-    if context.n_dim > fit.MAX_ANNEALED_DIM and (
-        context.recall(Fitted) is None or bend.is_far_from_peaks(context)
-    ):
-        share = FIRST_LOOK_SHARE
-    yield from owed_search(context, budget, share)
+        context.report(progress=goal.progress(standing) * min(state.search_progress(goal), 1.0))
+        # If a later round has room for it, a gap is better learnt than measured.
+        has_room = goal.max_evals - ledger.n_evals > LAST_SHARE * goal.max_evals + stage.n_drawn
+        has_gap = not state.is_sound and (stage.n_drawn > 3000 or stage.gap_share() > MOST_GAP)
+        is_enough = not goal.can_end_early and n_end < goal.max_evals and ENOUGH.is_met(standing)
+        if state.is_precise(goal, ledger.n_evals) or is_enough or (has_gap and has_room):
+            break
+    if not stage.n_drawn:
+        return state
+    contest = state.contest.with_draws(stage.leader())
+    if stage.trail is not None and (share := stage.gap_share()) > MOST_GAP:
+        contest = with_part(contest, replace(stage.trail, weight=share), context)
+    return replace(state, contest=contest)
 
 
-def owed_search(context: Context, budget: Budget, share: float) -> Offers:
-    # A run that may end early leaves no evaluations over for a later search.
-    is_last_chance = budget.goal.can_end_early and context.ledger.n_measured < LEAST_DRAWS
-    if axes.has_rough_axis(context) or (is_last_chance and basins.has_heavy_late_find(context)):
-        share = LONG_SEARCH_SHARE
-    n = min(budget.owed(share, "basins", "axes"), budget.n_left - FIRST_RESERVE_SHARE * budget.plan)
-    if n > 0.05 * budget.plan or context.recall(Fitted) is None:
-        yield from searching(context, budget, n)
+def round_size(goal: Goal, context: Context) -> int:
+    """The first is larger if the run is sure to be long, and the last takes all that is left."""
+    n_evals, n_dim = context.ledger.n_evals, context.n_dim
+    n_sure = max(goal.n_eff, 0 if goal.smallest_basin else 2 * least_search(n_dim))
+    n_sure = min(n_sure, goal.max_evals) if goal.can_end_early else goal.max_evals
+    n = max(FIRST_ROUND * (n_dim + 1), n_sure / 8, 16 * context.settings.batch_size) + n_evals
+    n, n_left = min(n, MAX_ROUND), goal.max_evals - n_evals
+    return n_left if n_left < 2.5 * n else int(n)
 
 
-def searching(context: Context, budget: Budget, n_allowed: float) -> Offers:
-    if n_allowed < LEAST_FIT_EVALS:
-        return
-    n_turn = min(n_allowed, max(min(0.1 * budget.plan, MAX_SEARCH_TURN), 4 * context.batch_size))
-    spent, is_rough = budget.spent, axes.has_rough_axis(context)
-    if axes.has_work(context) and spent("axes") <= spent("basins") * AXES_PER_BASINS**is_rough:
-        yield axes, n_turn
-    yield basins, max(n_turn / 2, LEAST_FIT_EVALS) if is_rough else n_turn
+def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
+    search, standing, least = state.search, state.standing, SEARCH_SHARES[0][0] * n
+    if state.has_searched(goal) and not search.is_promising:
+        return least
+    if goal.can_end_early and goal.is_met(standing):  # only the search falls short
+        n_lacking = search.modes.n_spent * (1.02 / state.search_progress(goal) - 1)
+        return min(max(n_lacking, least), LONG_SEARCH_SHARE * n)
+    if not state.contest.candidates:
+        return SEARCH_SHARES[-1][-1] * n
+    grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
+    n_usual = SEARCH_SHARES[search.is_promising][grade] * n
+    if goal.can_end_early or standing is None or not standing.is_sound:
+        return n_usual
+    n_draws = max(MEASURE_SHARE * (n_evals + n), 1.2 * standing.n_draws / ENOUGH.progress(standing))
+    return min(max(n - n_draws + standing.n_draws, n_usual), LONG_SEARCH_SHARE * n)
 
 
-def fitting(context: Context, budget: Budget) -> Offers:
-    goal, plan, n_left, spent = budget
-    if (modes := context.recall(Modes)) is None or not len(modes.sites):
-        return
-    n = max(FIT_SHARES[context.n_dim > FEW_DIMS] * plan, LEAST_FIT_PER_DIM * context.n_dim)
-    n = min(n, FIT_SHARES[0] * plan, 0.4 * n_left, MAX_FIT_EVALS)
-    may_refit = n_left > 0.2 * plan and not bend.should_take_over(context, n)
-    if fit.has_work(context) or (fit.has_disappointed(context) and may_refit):
-        yield fit, n
-    elif (
-        spent("fit") < n / 2
-        and is_far_from(goal, context.recall(Standing))
-        and not bend.has_begun(context)
-    ):
-        yield fit, n  # the budget has grown, or `tol` asks for more digits
-    if mirror.has_work(context):
-        yield mirror, n_left / 3
-    if shrink.can_begin(context, n := n_to_shrink(context, budget)):
-        yield shrink, n
-    if anneal.can_afford(n_left) and shrink.is_crowded(context):
-        yield anneal, n_to_anneal(budget)
-    if seams.has_work(context) and n_left > RESERVE_SHARE * plan:
-        yield seams, 0.02 * plan
-    share = LONG_BEND_SHARE if bend.is_poor(context) else BEND_SHARE
-    share = FAILING_BEND_SHARE if bend.is_failing(context) else share
-    n = min(share * plan - spent("bend"), n_left - RESERVE_SHARE * plan)
-    is_wanted = bend.has_work(context, budget.owed(LEAST_BEND_SHARE, "bend") > 0)
-    if (
-        is_wanted
-        and n > max(0.01 * plan, LEAST_FIT_EVALS)
-        and not measure.may_gain_by_sifting(context)
-    ):
-        yield bend, min(n, (n + spent("bend")) / LEAST_BEND_ROUNDS)
-    if mirror.has_unused_symmetry(context):
-        yield mirror, n_left / 3
-
-
-def measuring(context: Context, budget: Budget) -> Offers:
-    goal, plan, n_left, spent = budget
-    fitted = context.recall(Fitted)
-    enough = ENOUGH_FROM_FLOWS if fitted is not None and fitted.is_bent else ENOUGH
-    is_precise = enough.is_met(context.recall(Standing)) and measure.n_drawn(context) > 0
-    if is_precise and not goal.can_end_early and not shrink.has_taken_over(context):
-        n_kept = max(MEASURE_SHARE * plan - spent("measure"), RESERVE_SHARE * plan)
-        yield from searching(context, budget, n_left - n_kept)
-    if anneal.has_work(context, n_left):
-        yield anneal, n_to_anneal(budget)
-    yield measure, n_to_measure(context, goal if goal.can_end_early else enough, n_left, plan)
-
-
-def n_to_shrink(context: Context, budget: Budget) -> float:
-    n_spent = budget.spent("shrink")
-    n_planned = max(BEND_SHARE * budget.plan, LEAST_SHRINK_PER_DIM * context.n_dim)
-    return min(SHRINK_SHARE * (n_spent + budget.n_left), n_planned) - n_spent
-
-
-def n_to_anneal(budget: Budget) -> int:
-    n = max(budget.plan, anneal.LEAST_EVALS)
-    return n if budget.n_left >= n + anneal.LEAST_EVALS else budget.n_left
-
-
-def is_far_from(goal: Goal, standing: Standing | None) -> bool:
-    if standing is None or standing.n_draws < LEAST_DRAWS:
-        return False
-    is_fine = 0 < goal.tol < ENOUGH.tol
-    return not standing.is_sound or (is_fine and goal.progress(standing) < 0.1)
-
-
-def climb_share(context: Context, plan: int) -> float:
-    modes = context.recall(Modes)
-    if bend.is_far_from_peaks(context):
-        return CLIMB_SHARE
-    if modes is None or modes.is_provisional or not len(modes.sites):
-        return LONG_CLIMB_SHARE
-    share = min(max(CLIMB_SHARE, SMALL_CLIMB_EVALS / plan), LONG_CLIMB_SHARE)
-    # Draws that surprised the fit must not wait because the partition's peaks took it all.
-    return share + 1.5 * CLIMB_SHARE * (context.recall(Fitted) is not None)
-
-
-def n_to_measure(context: Context, aim: Goal, n_left: int, plan: int) -> float:
-    """What the aim still needs, but at most double the series, so that a poor fit shows early."""
-    standing, n_drawn = context.recall(Standing), measure.n_drawn(context)
-    n = float(max(n_drawn, min(0.03 * plan, 2000)))
-    if standing is not None and 0 < (progress := aim.progress(standing)) < 1:
-        n = min(n, standing.n_draws * max(1.05 / progress - 1, 0.1))
-    n = max(n, 256, context.batch_size)
-    return n_left if n > 0.8 * n_left else n
+def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -> Aim:
+    """A long round can afford to measure with a fair fit. A short one needs a good one."""
+    is_sound = state.standing is None or state.is_sound
+    efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else GOOD + 0.1
+    return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left)

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 
 from .._basics.box import Names
 from .._basics.typing import Floats
+from .._files.stored import Stored
 from .._partition.criteria import Criteria
 from .._running.checkpoint import OTHER_HINTS, differences
 from .priors.base import Earlier
 from .priors.prior import Prior
 
-# A prior is recognised by its parameters at these normal scores.
-LANDMARK_SCORES = (-3.0, -1.0, 0.2, 1.5, 3.0)
+# A prior is recognised by its parameters at these values of z.
+LANDMARK_Z = (-3.0, -1.0, 0.2, 1.5, 3.0)
+MOST_WARM_DRAWS = 5000
+N_WITNESSES = 96, 16  # of those, that may be evaluated again: the lowest, and some others
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +42,9 @@ class PriorFacts:
     @classmethod
     def of(cls, prior: Prior) -> Self:
         # Shifted from axis to axis, so that a swap of two axes shows.
-        scores = np.array([np.roll(LANDMARK_SCORES, axis) for axis in range(prior.n_dim)])
+        z = np.array([np.roll(LANDMARK_Z, axis) for axis in range(prior.n_dim)])
         with np.errstate(all="ignore"):
-            landmarks = prior.parameters(scores)
+            landmarks = prior.parameters(z)
         in_vector = np.zeros(len(prior.support), bool)
         for columns in (prior.layout or {}).values():
             in_vector[columns] = isinstance(columns, slice)
@@ -67,6 +70,16 @@ class PriorFacts:
 
 
 @dataclass(frozen=True, eq=False)
+class WarmStart(Stored):
+    """Weighted draws of an earlier posterior."""
+
+    z: Floats  # (D, n)
+    log_weights: Floats
+    values: Floats  # its log likelihoods, or NaN
+    is_searched: bool = False  # it came from a reliable run of some length, under the same prior
+
+
+@dataclass(frozen=True, eq=False)
 class Settings:
     prior: PriorFacts
     seed: tuple[int, ...]
@@ -74,6 +87,7 @@ class Settings:
     batch_size: int  # 0 if none was given
     hints: Floats  # (k, D), in the unit cube
     has_blobs: bool
+    warm: WarmStart | None = None
 
     def differences(self, saved: "Settings") -> list[str]:
         """The reasons why a run with the saved settings is another run, whatever its seed."""

@@ -22,7 +22,7 @@ RESIDUALS = -1, 3
 HEAVIEST, HEAVIEST_OWN, LEAST_CHANCE = 16, 3, 0.7
 
 
-class Pupil:
+class Trainer:
     """A copy of a network, with room for its passage over so many points."""
 
     def __init__(self, network: Autoregressive, n: int) -> None:
@@ -118,17 +118,17 @@ def trained(
     log_proposals = log_proposals[rows] + np.log(network.spreads).sum()
     log_weights = log_weights[rows]
 
-    pupil, (n_steps, size) = Pupil(network, shape[1]), shape
+    trainer, (n_steps, size) = Trainer(network, shape[1]), shape
     for step in range(n_steps):
         batch = slice(step * size, (step + 1) * size)
-        log_own = pupil.look(axes[:, batch]) - log_proposals[batch]
+        log_own = trainer.look(axes[:, batch]) - log_proposals[batch]
         if is_refreshing(step):
-            for matrix, metric in zip(pupil.matrices, pupil.metrics, strict=True):
+            for matrix, metric in zip(trainer.matrices, trainer.metrics, strict=True):
                 metric.refresh(matrix, np.ones(size, np.float32))
         own = np.exp(np.clip(log_own, -30, math.log(HEAVIEST)))
         residuals = np.clip(log_weights[batch] - log_own, *RESIDUALS)
         residuals -= np.average(residuals, weights=own / chances[batch])
         pulls = (np.minimum(own, HEAVIEST_OWN) + weights[batch]) / chances[batch] * residuals
         pulls = weights[batch] / chances[batch] if by_likelihood else pulls
-        pupil.move(pulls, length_at(step, n_steps, STEP_LENGTH))
-    return pupil.network()
+        trainer.move(pulls, length_at(step, n_steps, STEP_LENGTH))
+    return trainer.network()

@@ -21,6 +21,8 @@ class Draws:
     points: Floats  # (D, n)
     log_weights: Floats  # less any constant
     values: Floats | None  # the log density, less any constant
+    # Values less log weights. Given these, draws with no weight show where the density is zero.
+    log_proposals: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.log_weights)
@@ -43,8 +45,8 @@ class Draws:
         return rows[:: len(rows) // 500 + 1]
 
     def take(self, rows: NDArray[np.intp]) -> Self:
-        values = None if self.values is None else self.values[rows]
-        return type(self)(self.points.take(rows, axis=1), self.log_weights[rows], values)
+        known = (None if each is None else each[rows] for each in (self.values, self.log_proposals))
+        return type(self)(self.points.take(rows, axis=1), self.log_weights[rows], *known)
 
     def times(self, log_factors: Floats) -> Self:
         """As draws of this density times another function, less those that then hardly count."""

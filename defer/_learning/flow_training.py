@@ -36,7 +36,7 @@ DAMPING, SPLINE_DAMPING = 0.03, 0.01
 Singles = NDArray[np.float32]
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """Points to learn from."""
 
     coordinates: Floats  # (D, n)
@@ -119,7 +119,7 @@ def learner_of(block: Block, metrics: tuple[Metric, Metric, Metric], n_points: i
         [metric.mask for metric in metrics],
         block.reaches,
         block.log_slopes,
-        SPLINE_METRIC * (not block.is_stiff),
+        SPLINE_METRIC * (not block.is_affine),
         n_points,
     )
 
@@ -140,13 +140,17 @@ def length_at(step: int, n_steps: int, longest: float) -> float:
 
 
 def trained(
-    flow: Flow, lesson: Lesson, n_steps: int, anchoring: float, rng: np.random.Generator
+    flow: Flow, training: TrainingSet, n_steps: int, anchoring: float, rng: np.random.Generator
 ) -> Flow:
     """It may come back worse, or not finite: judge it on other points."""
-    points = np.ascontiguousarray(flow.whitened(lesson.coordinates).T, np.float32)
-    values = np.zeros(len(points)) if lesson.values is None else lesson.values - lesson.values.max()
-    chances = lesson.weights + lesson.masses
-    anchors = anchoring * lesson.masses / np.maximum(chances, 1e-300)
+    points = np.ascontiguousarray(flow.whitened(training.coordinates).T, np.float32)
+    values = (
+        np.zeros(len(points))
+        if training.values is None
+        else training.values - training.values.max()
+    )
+    chances = training.weights + training.masses
+    anchors = anchoring * training.masses / np.maximum(chances, 1e-300)
     edges, n_rows = np.cumsum(chances), n_steps * LEAST_BATCH
     size = min(len(values) // POINTS_PER_ROW, n_rows // LEAST_STEPS, MOST_BATCH)
     n_steps = n_rows // (size := max(size - size % 64, LEAST_BATCH))
@@ -163,7 +167,7 @@ def trained(
                 for matrix, metric in zip(learner.matrices, own, strict=True):
                     metric.refresh(matrix, trainer.trust)
         length = length_at(step, n_steps, STEP_LENGTH)
-        if lesson.values is None:
+        if training.values is None:
             spread, trainer.pulls[:] = 0.5, np.sqrt(trainer.trust) / size
         trainer.pull_back(trainer.pulls)
         trainer.move(length * math.sqrt(min(spread, 2)), SPLINE_GAIN / (1 + spread**2))

@@ -49,17 +49,20 @@ class Match:
     """A mixture, held against the draws."""
 
     def __init__(self, mixture: NormalMixture, draws: Draws) -> None:
-        self.mixture = mixture
+        self.mixture, self.misfit = mixture, np.inf
         log_densities, self.shares = mixture.responsibilities(draws.points)
         self.pulls, self.control, self._log_mass = draws.weights, 0.0, 0.0
         self._mean_miss = float(draws.weights @ (misses := draws.misses(log_densities)))
         if draws.values is not None:
             # Their weights as draws of the mixture.
             log_own = draws.log_weights - misses
+            if draws.log_proposals is not None:
+                log_own = np.fmax(log_densities - draws.log_proposals, -1e300)
             log_own = np.minimum(log_own, np.quantile(log_own, 0.9) + np.log(MOST_RATIO))
             self._log_mass = log_sum(log_own)
             # While the fit is poor, the draws do not show its moments.
-            self.control = CONTROL * np.exp(-2 * draws.misfit(log_densities))
+            self.misfit = draws.misfit(log_densities)
+            self.control = CONTROL * np.exp(-2 * self.misfit)
             self.pulls = draws.weights - self.control * np.exp(log_own - self._log_mass)
 
     def loss(self, control: float) -> float:
@@ -91,8 +94,11 @@ def stepped(match: Match, draws: Draws, length: float) -> NormalMixture:
 
 
 def converged(mixture: NormalMixture, draws: Draws, n_steps: int) -> NormalMixture:
+    return improved(Match(mixture, draws), draws, n_steps).mixture
+
+
+def improved(match: Match, draws: Draws, n_steps: int, length: float = 1.0) -> Match:
     """The control variate can make a step overshoot. It is then taken back, and later ones cut."""
-    match, length = Match(mixture, draws), 1.0
     for step in range(n_steps):
         trial = Match(stepped(match, draws, length), draws)
         if (gain := match.loss(match.control) - trial.loss(match.control)) > -LEAST_GAIN:
@@ -101,7 +107,7 @@ def converged(mixture: NormalMixture, draws: Draws, n_steps: int) -> NormalMixtu
             length /= 2
         if abs(gain) < LEAST_GAIN and step > n_steps // 3:
             break
-    return match.mixture
+    return match
 
 
 def split(mixture: NormalMixture, draws: Draws, n_most: int) -> NormalMixture:

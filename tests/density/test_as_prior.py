@@ -122,7 +122,7 @@ def test_a_checkpoint_resumes_with_the_same_result_and_refuses_another(first, tm
     whole = run(NEAR_HEAVY, first, **options)
 
     def stop(state):
-        if state.n_evals > 1500:
+        if state.stage == "adapt":
             raise StopIteration
 
     options["checkpoint"] = tmp_path / "run"
@@ -137,7 +137,7 @@ def test_a_checkpoint_resumes_with_the_same_result_and_refuses_another(first, tm
 
 def test_a_doubtful_result_marks_the_next():
     with pytest.warns(defer.ReliabilityWarning):
-        short = run(HEAVY, SQUARE, n_eff=None, max_evals=900)
+        short = run(HEAVY, SQUARE, n_eff=None, max_evals=200)
     with pytest.warns(defer.ReliabilityWarning, match="earlier result that is in doubt"):
         run(NEAR_HEAVY, short, n_eff=1000)
 

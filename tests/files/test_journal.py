@@ -11,7 +11,7 @@ from scipy import stats
 
 import defer
 from defer._files import container
-from defer._inference import playing
+from defer._inference.run import replay
 from defer._inference.saving import reading
 from defer._running import checkpoint
 from entry_points import bits, lenient
@@ -116,9 +116,11 @@ def of_another_method(path, monkeypatch):
 
 
 def on_another_machine(path, monkeypatch):
-    """Where the steps ask for other points."""
-    crc32 = playing.zlib.crc32
-    monkeypatch.setattr(playing, "zlib", type("", (), {"crc32": lambda data: crc32(data) + 1}))
+    """Where a round asks for other points."""
+    context = replay.Context
+    monkeypatch.setattr(
+        replay, "Context", lambda *given: context(*given[:2], given[2].spawn(1)[0], *given[3:])
+    )
 
 
 @pytest.mark.parametrize("change", [without_cache, of_another_method, on_another_machine])
@@ -156,7 +158,7 @@ def test_writing_needs_little_memory_and_no_posterior(path, monkeypatch):
     inference = defer.Inference(BOX * 3, max_evals=60_000, rng=0)
     inference.run(lambda x: -(x**2).sum(axis=1) * 50, vectorized=True)
     monkeypatch.setattr("defer._inference.saving.writing.BLOCK_NUMBERS", 20_000)
-    monkeypatch.setattr("defer._inference.job.posterior_of", throw(AssertionError()))
+    monkeypatch.setattr("defer._inference.run.job.posterior_of", throw(AssertionError()))
     tracemalloc.start()
     inference.save(path)
     _, most = tracemalloc.get_traced_memory()

@@ -44,9 +44,9 @@ def test_the_same_bits_as_infer(size):
 @pytest.mark.parametrize(
     ("name", "options", "step"),
     [
-        ("banana2", {"max_evals": 2000, "batch_size": 100}, "fit"),
-        ("labels6", {"max_evals": 2500, "batch_size": 64}, "mirror"),
-        ("student_t1", {"tol": 0.01, "n_eff": 2500}, "basins"),
+        ("banana2", {"max_evals": 2000, "batch_size": 100}, "learn"),
+        ("labels6", {"max_evals": 3000, "batch_size": 64}, "symmetry"),
+        ("student_t1", {"tol": 0.01, "smallest_basin": 0.01}, "PriorDraws"),
     ],
 )
 def test_saved_and_loaded_at_every_step(name, options, step, tmp_path):

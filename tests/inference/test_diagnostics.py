@@ -89,7 +89,7 @@ def test_an_offset_that_swallows_the_likelihood(offset):
     flagged("rounding has erased", lambda x: bell(x) + offset, [(0, 1)] * 2, max_evals=3000)
 
 
-@pytest.mark.parametrize("max_evals", [50, 700])
+@pytest.mark.parametrize("max_evals", [50, 150])
 def test_a_budget_too_small(max_evals):
     flagged("budget is too small", bell, [(0, 1)] * 2, max_evals=max_evals)
 
@@ -102,7 +102,7 @@ def test_a_tol_out_of_reach():
 @pytest.mark.parametrize("stage", ["explore", "adapt"])
 def test_a_run_stopped_before_it_measures(stage):
     def stop(state):
-        if state.stage == stage and state.n_evals > 200:
+        if state.stage == stage and state.n_evals > 60 * (stage == "explore"):
             raise StopIteration
 
     posterior = flagged("stopped before", bell, (0, 1), max_evals=5000, callback=stop)
@@ -129,5 +129,5 @@ def test_the_budget_that_is_advised_is_enough(n_dim):
         )
 
     with pytest.warns(defer.ReliabilityWarning, match="budget is too small"):
-        advised = int(re.search(r"max_evals to (\d+) or more", run(300 * n_dim, 0).message)[1])
+        advised = int(re.search(r"max_evals to (\d+) or more", run(100, 0).message)[1])
     assert all(run(advised, seed).reliable for seed in range(3))

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import defer
-from defer._inference.proposals.space import Points
-from defer._inference.steps.measure import Series
+from defer._inference.state import RunState
 from harder_problems import make_harder_problem
 from problems import make_problem
 from real_problems import eight_schools
@@ -99,11 +98,11 @@ def test_tol_ends_the_run_well_within_its_budget():
     assert not posterior.stopped_early
 
 
-def test_a_fine_tol_takes_another_pass():
+def test_a_fine_tol_takes_more_rounds():
     problem, stages = make_problem("student_t2"), []
-    posterior = fit(problem, 10**6, tol=5e-5, callback=lambda state: stages.append(state.stage))
+    posterior = fit(problem, 10**6, tol=3e-4, callback=lambda state: stages.append(state.stage))
     assert "explore" in stages[stages.index("measure") :]
-    assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err < 4 * 5e-5
+    assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err < 4 * 3e-4
 
 
 @pytest.mark.parametrize("max_evals", [1, 2, 159, 161, 200, 333, 1001])
@@ -117,7 +116,8 @@ def test_any_budget_holds(max_evals):
 
     posterior = defer.infer(counted, problem.bounds, max_evals=max_evals, vectorized=True, rng=0)
     assert max_evals - 16 < sum(calls) == posterior.n_evals <= max_evals
-    assert not posterior.reliable
+    assert not posterior.reliable or abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
+    assert not posterior.reliable or max_evals > 300
     assert posterior.sample(3).shape == (3, 4)
 
 
@@ -126,8 +126,8 @@ def test_a_long_tail_on_one_axis_is_covered():
     run = defer.Inference(problem.bounds, max_evals=20_000, rng=0)
     run.run(problem.log_density, vectorized=True)
     far_out = problem.mean + 15 * np.diag(problem.std)
-    proposal = run._job._engine.data.recall(Series).proposal
-    log_proposals = proposal.log_density(Points.from_unit(far_out.T))
+    proposal = run._job._engine.data.recall(RunState).baseline.proposal
+    log_proposals = proposal.log_density(special.ndtri(far_out.T))
     assert (problem.log_density(far_out) - log_proposals < problem.log_z + 5).all()
 
 

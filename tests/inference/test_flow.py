@@ -17,7 +17,7 @@ from defer._files.stored import from_record, to_record
 from defer._learning.flow_starts import rescaling, whitenings
 from defer._learning.flow_training import (
     SPLINE_METRIC,
-    Lesson,
+    TrainingSet,
     learner_of,
     metrics_of,
     trained,
@@ -221,7 +221,7 @@ def test_training_learns_a_turned_banana_with_a_skewed_margin(seed):
     points = np.linalg.qr(rng.normal(size=(3, 3)))[0] @ [3 * wide, wide**2 + 0.2 * noise, skewed]
     even = np.full(2000, 1 / 2000)
     start = whitenings(points[:, :2000], even)[1].deepened(30, rng)
-    flow = trained(start, Lesson(points[:, :2000], values[:2000], even, even), 500, 0.4, rng)
+    flow = trained(start, TrainingSet(points[:, :2000], values[:2000], even, even), 500, 0.4, rng)
     misses = (values - log_density(flow, points))[2000:]
     assert (values - log_density(start, points)).mean() > 1
     assert abs(misses.mean()) < 0.05
@@ -247,7 +247,7 @@ def test_a_rescaling_changes_nothing_and_then_learns_to_centre_a_hierarchical_mo
     start = rescaling(plain, rng)
     assert_allclose(log_density(start, points), log_density(plain, points), 1e-9, 1e-9)
     assert abs(start.whitening[0]).argmax() == 11
-    flow = trained(start.deepened(0, rng), Lesson(points, values, even, even), 400, 0.4, rng)
+    flow = trained(start.deepened(0, rng), TrainingSet(points, values, even, even), 400, 0.4, rng)
     assert_array_equal(flow.blocks[0].linear, np.eye(12, 13, 1))
     assert (values - log_density(flow, points)).std() < 0.3
 

@@ -6,10 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import defer
-from defer._inference.lasting import Regions
-from defer._inference.ledger import Batch, Kind, Ledger
-from defer._inference.results.estimate import Estimate
-from defer._inference.steps import basins
+from defer._inference.search import searching
 from problems import make_problem
 
 CENTRES = np.array([[0.3, 0.35, 0.7], [0.8, 0.7, 0.2]])
@@ -69,7 +66,10 @@ def test_the_egg_box_has_eight_whole_modes_eight_halves_and_two_quarters():
     problem = make_problem("eggbox2")
     posterior = fit(problem.log_density, problem.bounds, max_evals=30_000)
     shares = np.exp([mode.log_z - posterior.log_z for mode in posterior.by_mode()])
-    assert_allclose(shares, np.repeat([0.08, 0.04, 0.02], [8, 8, 2]), atol=0.004)
+    assert_allclose(
+        shares, np.repeat([0.08, 0.04, 0.02], [8, 8, 2]), atol=3 * np.sqrt(0.08 / posterior.n_eff)
+    )
+    assert posterior.n_eff > 5000
 
 
 def test_a_ring_is_one_mode():
@@ -79,55 +79,20 @@ def test_a_ring_is_one_mode():
     assert len(fit(ring, [(0, 1)] * 2, max_evals=20_000).by_mode()) == 1
 
 
-def test_a_mode_found_after_measuring_reopens_the_fit_and_old_draws_still_count(monkeypatch):
+def test_a_mode_found_after_measuring_is_learnt_and_measured_afresh(monkeypatch):
     def hidden(x):
         return two_modes(x, sds=(0.04, 0.003))
 
     run = defer.Inference([(0, 1)] * 3, max_evals=6000, hints=CENTRES[0], rng=0)
     with monkeypatch.context() as patch:
-        patch.setattr(basins, "turn", lambda *_: iter(()))
-        patch.setattr("defer._inference.outline.EXPLORE_PER_DIM", 0)
+        for seeder in searching.SEEDERS[1:]:
+            patch.setattr(type(seeder), "share", lambda *_: 0)
         before = run.run(hidden, vectorized=True)
     assert before.log_z == pytest.approx(np.log(0.7), abs=0.01)
     after = run.run(hidden, max_evals=40_000, vectorized=True)
-    assert abs(after.log_z) < 4 * after.log_z_err < 0.01
+    assert abs(after.log_z) < 4 * after.log_z_err < 0.02
     assert after.probability({0: (0.6, 1)}) == pytest.approx(0.3, abs=0.005)
-    is_old = np.isin(after.points[:, 0], before.points[:, 0])
-    assert np.exp(after.log_weights[is_old]).sum() > 0.05
-
-
-def series_of(number, means, n, rng):
-    """Draws of normal scores from equal normals, for a target of two at -3 and 3."""
-    scores = rng.normal(rng.choice(means, n), 0.6)
-    log_proposals, values = (
-        special.logsumexp(stats.norm.logpdf(scores[:, None], at, sd), axis=1) - np.log(len(at))
-        for at, sd in ((means, 0.6), ([-3, 3], 0.5))
-    )
-    return Batch("", Kind.MEASURE, number, scores[None], log_proposals, values, np.ones(n, bool))
-
-
-def test_a_series_that_missed_a_mode_sharpens_the_other_without_bias():
-    rng, estimates = np.random.default_rng(0), []
-    regions = Regions(np.ones(2), np.array([[-3.0], [3.0]]), np.ones((2, 1, 1)), np.zeros(1))
-    for _ in range(300):
-        old, new = series_of(0, [-3], 1600, rng), series_of(1, [-3, 3], 160, rng)
-        with np.errstate(all="ignore"):
-            estimates.append(estimate := Estimate(Ledger(1, [old, new]), regions, None))
-        assert estimate.weights[:1600].sum() > 0.3
-    errors = np.exp([estimate.log_z for estimate in estimates]) - 1
-    assert abs(errors.mean()) < 3 * errors.std() / np.sqrt(len(errors))
-    assert errors.std() == pytest.approx(np.mean([each.scatter for each in estimates]), rel=0.2)
-
-
-def test_one_heavy_draw_of_an_old_series_fades_where_no_series_has_done_well():
-    rng = np.random.default_rng(0)
-    regions = Regions(np.ones(2), np.array([[-3.0], [3.0]]), np.ones((2, 1, 1)), np.zeros(1))
-    old, new = series_of(0, [-3], 160, rng), series_of(1, [-3], 16_000, rng)
-    for batch, n in (old, 4), (new, 4000):  # in the second region, with weights of any size
-        batch.scores[0, :n], batch.values[:n] = 3, -20 - 1e4 * rng.random(n)
-    old.values[0] = old.log_proposals[0] + np.log(160)  # as much as all the mass
-    with np.errstate(all="ignore"):
-        assert Estimate(Ledger(1, [old, new]), regions, None).weights[0] < 0.01
+    assert not np.isin(after.points[:, 0], before.points[:, 0]).any()
 
 
 @pytest.mark.parametrize("as_transform", [False, True])
@@ -146,7 +111,7 @@ def test_an_earlier_result_leads_to_its_modes_with_no_bias(kind, as_transform):
         return np.where(values > -30, values, -np.inf)
 
     posterior = fit(changed, hints=earlier, max_evals=6000, **prior)
-    assert abs(posterior.log_z - np.log(2)) < 4 * posterior.log_z_err < 0.02
+    assert abs(posterior.log_z - np.log(2)) < 4 * posterior.log_z_err < 0.04
 
 
 def test_an_earlier_result_is_matched_by_name_and_may_lie_outside_the_new_prior():

@@ -1,4 +1,4 @@
-"""The network that holds a crowd of modes, and the step that shrinks it from the prior."""
+"""The network that holds a crowd of modes, and its way from the prior."""
 
 from dataclasses import replace
 
@@ -12,13 +12,10 @@ from scipy import special, stats
 import defer
 from defer._core.logistics import log_odds, quantiles
 from defer._families.autoregressive import Autoregressive
-from defer._inference.proposals.fitted import Fitted
-from defer._inference.results.estimate import Estimate
-from defer._inference.search.modes import Modes
-from defer._inference.steps import measure, shrink
-from defer._learning.autoregressive_training import Pupil
-from harder_problems import make_harder_problem, normal
-from turns import context_with, normals, play
+from defer._inference.fit.candidate import next_beta
+from defer._inference.run.ledger import Rows
+from defer._learning.autoregressive_training import Trainer
+from harder_problems import make_harder_problem
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -56,7 +53,7 @@ def test_logistics_refuse_wrong_shapes_and_pass_nan_on(kernel):
 
 def random_network(n_dim, rng):
     network = Autoregressive.broad(n_dim, 0.4, rng)
-    mask = Pupil(network, 1).metrics[-1].mask.reshape(network.output.shape)
+    mask = Trainer(network, 1).metrics[-1].mask.reshape(network.output.shape)
     return replace(network, output=network.output + 0.2 * mask * rng.normal(size=mask.shape))
 
 
@@ -69,7 +66,10 @@ def log_density(network, points):
 @given(seeds, st.integers(1, 5), st.booleans())
 def test_a_network_is_a_map_with_the_inverse_and_the_volumes_that_it_claims(seed, n_dim, blurs):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
-    network, latent = network.blurred() if blurs else network, rng.normal(size=(n_dim, 20))
+    network, latent = (
+        replace(network, blur=0.15) if blurs else network,
+        rng.normal(size=(n_dim, 20)),
+    )
     back, log_volumes = network.forward(points := network.inverse(latent))
     assert_allclose(back, latent, atol=1e-7)
     steps = 1e-6 * np.eye(n_dim)[:, :, None]
@@ -89,12 +89,14 @@ def test_recentring_keeps_the_density(seed, n_dim):
 
 @settings(max_examples=15)
 @given(seeds, st.integers(1, 4))
-def test_a_pupil_has_the_networks_density_and_its_gradients(seed, n_dim):
+def test_a_trainer_has_the_networks_density_and_its_gradients(seed, n_dim):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
-    points, pupil = network.inverse(rng.normal(size=(n_dim, 20))), Pupil(network, 20)
-    found = pupil.look(np.float32(network.standardised(points))) - np.log(network.spreads).sum()
+    points, trainer = network.inverse(rng.normal(size=(n_dim, 20))), Trainer(network, 20)
+    found = trainer.look(np.float32(network.standardised(points))) - np.log(network.spreads).sum()
     assert_allclose(found, before := log_density(network, points), atol=1e-3)
-    *hidden, output = ways = [1e-7 * m.mask * rng.normal(size=m.mask.shape) for m in pupil.metrics]
+    *hidden, output = ways = [
+        1e-7 * m.mask * rng.normal(size=m.mask.shape) for m in trainer.metrics
+    ]
     moved = replace(
         network,
         hidden=tuple(map(np.add, network.hidden, hidden)),
@@ -102,62 +104,20 @@ def test_a_pupil_has_the_networks_density_and_its_gradients(seed, n_dim):
     )
     rises = sum(
         (matrix.scores * (way @ matrix.inputs)).sum(axis=0)
-        for matrix, way in zip(pupil.matrices, ways, strict=True)
+        for matrix, way in zip(trainer.matrices, ways, strict=True)
     )
     assert_allclose(log_density(moved, points) - before, rises, rtol=0.01, atol=1e-8)
 
 
 def test_the_steps_in_beta_are_equally_hard_for_a_normal():
     rng, betas = np.random.default_rng(0), [0.0]
-    for n_rounds in range(12, 0, -1):
-        points = rng.normal(size=(4000, 10)) / np.sqrt(1 + 1e4 * betas[-1])
-        values = -0.5e4 * np.square(points).sum(axis=1)
-        betas.append(shrink.next_beta(betas[-1], values, betas[-1] * values, n_rounds, 10))
-    steps = np.diff(np.log1p(1e4 * np.array(betas)))
-    assert betas[-1] == 1
-    assert_allclose(steps, steps.mean(), rtol=0.3)
-
-
-def test_many_round_modes_that_fit_badly_call_for_a_network_but_pieces_of_a_ridge_do_not():
-    centres = np.random.default_rng(0).uniform(0.2, 0.8, (12, 2))
-    assert shrink.can_begin(context_with(normals(centres, 0.01), 0.01), 50_000)
-    assert not shrink.can_begin(context_with(normals(centres, 0.01), 0.9), 50_000)
-    assert not shrink.can_begin(context_with(normals(centres[:4], 0.01), 0.01), 50_000)
-    ridge = replace(normals(centres, 0.01), scales=np.tile([[0.01, 0], [0.01, 1e-5]], (12, 1, 1)))
-    assert not shrink.can_begin(context_with(ridge, 0.01), 50_000)
-
-
-def shrunk(context, log_density, n_allowed):
-    while n_left := n_allowed - context.ledger.spent_by("shrink"):
-        play(shrink, context, log_density, n_left)
-        if not (shrink.has_taken_over(context) and shrink.has_work(context)):
-            break
-    return context.recall(Fitted)
-
-
-def test_known_modes_that_the_network_loses_join_it_and_tell_of_others():
-    needles, height = [[0.1, 0.1], [0.9, 0.1]], -np.log(2 * np.pi * 1e-6**2)
-
-    def log_density(u):
-        terms = [normal(u, centre, 1e-6) for centre in needles]
-        return np.logaddexp.reduce([*terms, np.log(4) + normal(u, 0.5, 0.05)])
-
-    # Half of the known mass is in needles, and the broad mode is known as half of what it is.
-    known = normals(needles, 1e-6).joined(normals([[0.5, 0.5]], 0.05))
-    modes = (context := context_with(known)).recall(Modes)
-    values = np.array([height, height, np.log(2 / (2 * np.pi * 0.05**2))])
-    context.keep(replace(modes, sites=replace(modes.sites, values=values)))
-    network, lost = shrunk(context, log_density, 20_000).parts
-    assert_allclose([*network.weights, *lost.weights], [4 / 6, 1 / 6, 1 / 6], rtol=0.1)
-    assert shrink.shortfall(context) == pytest.approx(np.log(2 / 1.5), abs=0.03)
-
-
-@pytest.mark.parametrize("value", [-np.inf, -1e300])
-def test_a_network_that_learns_nothing_is_given_up(value):
-    context = context_with(normals([[0.5]], 0.05))
-    fitted, rng = context.recall(Fitted), np.random.default_rng(0)
-    assert shrunk(context, lambda u: value * (1 + rng.random(len(u))), 8000) is fitted
-    assert not shrink.has_taken_over(context) and context.ledger.n_evals < 8000
+    while betas[-1] < 1:
+        points = rng.normal(size=(10, 4000)) / np.sqrt(1 + 1e4 * betas[-1])
+        values = -0.5e4 * np.square(points).sum(axis=0)
+        betas.append(next_beta(betas[-1], Rows(points, values, betas[-1] * values), 1))
+    steps = np.diff(np.log1p(1e4 * np.array(betas[:-1])))
+    # The values' upper spread is that of half a chi-square.
+    assert_allclose(steps, np.log1p(2 / np.ptp(stats.chi2.ppf([0.16, 0.5], 10))), rtol=0.15)
 
 
 def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tmp_path):
@@ -175,18 +135,3 @@ def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tm
         values = problem.log_density(np.where(np.arange(8) == axis, line, 0.3))
         assert mean == pytest.approx(special.softmax(values) @ line[:, 0], abs=0.01)
     assert defer.load(saved).run(problem.log_density, vectorized=True).log_z == posterior.log_z
-
-
-@np.errstate(all="ignore")
-def test_draws_from_before_the_network_do_not_count_once_it_has_its_own():
-    def log_density(u):  # the fit knows one mode of two, and its weights are even
-        return normal(abs(u - 0.5), 0.25, 0.01)
-
-    context = context_with(normals([[0.25]], 0.01), 1.0)
-    play(measure, context, log_density, 256)
-    shrunk(context, log_density, 20_000)
-    assert not shrink.has_measured(context) and Estimate(context.ledger, None, None).n_draws == 256
-    play(measure, context, log_density, 512)
-    estimate = Estimate(context.ledger, None, None)
-    assert shrink.has_measured(context) and estimate.n_draws == 512
-    assert estimate.log_z == pytest.approx(np.log(2), abs=0.03)

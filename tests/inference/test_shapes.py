@@ -1,6 +1,5 @@
-"""Shapes that normals fit badly: the step that bends the proposal."""
+"""The learners, on shapes that normals fit badly."""
 
-from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -10,30 +9,39 @@ from scipy import special
 
 import defer
 from defer._basics.weights import effective_size
-from defer._inference.proposals.fitted import Fitted
-from defer._inference.proposals.flow_growing import split
-from defer._inference.proposals.journey import Way
-from defer._inference.proposals.proposal import proposal_of
-from defer._inference.proposals.space import LOST_SCORE, Points
-from defer._inference.results.estimate import Estimate
-from defer._inference.steps import anneal, bend, fit, measure
+from defer._families.flow import Flow
+from defer._inference.evidence.sampling import Stage
+from defer._inference.fit.contest import Contest, learnt, with_modes
+from defer._inference.fit.entrants import Aim
+from defer._inference.fit.parts import log_fit
+from defer._inference.search.evaluator import Evaluator
+from defer._inference.search.searching import Search
 from harder_problems import normal
 from problems import make_problem
+from rounds import modes_at, new_context, play
 from shape_problems import make_shape
-from turns import context_with, normals, play
+
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
 
-def bent_on(context, log_density, n_turns):
-    """The efficiency and the log Z of draws from what comes of bending."""
-    for _ in range(n_turns):
-        play(bend, context, log_density, 3000)
-    rng = np.random.default_rng(1)
-    with np.errstate(all="ignore"):
-        proposal = context.recall(Fitted).proposal(fit.recent_pool(context))
-        points = proposal.draw(rng.random((4000, context.n_dim + 1)), rng)
-        log_weights = log_density(points.unit.T) - proposal.log_density(points)
+def contest_from(log_density, means, sd, n_allowed, group=None, is_crowded=False):
+    context, modes = new_context(len(means[0])), modes_at(means, sd, log_density, group)
+    contest, _ = with_modes(Contest(), modes, context)
+    aim = Aim(0.9, 0.01, False, is_crowded, n_allowed)
+    return (
+        play(learnt(contest, modes, context, n_allowed, aim), context, log_density),
+        modes,
+        context,
+    )
+
+
+def learnt_from(log_density, *start, **options):
+    """The leader's fit, and the efficiency and log Z of the draws that would measure it."""
+    contest, modes, context = contest_from(log_density, *start, **options)
+    play(Stage(contest, modes, None, context).draw(4000), context, log_density)
+    log_weights = context.ledger.batches[-1].log_weights
     efficiency = effective_size(np.sort(log_weights)[:-2]) / 4000  # less the luck of two draws
-    return efficiency, special.logsumexp(log_weights) - np.log(4000)
+    return contest.leader.fit, efficiency, special.logsumexp(log_weights) - np.log(4000)
 
 
 def banana(u):
@@ -55,126 +63,101 @@ def test_a_run_on_turned_bananas_is_right_and_resumes_among_its_flows(tmp_path):
     assert resumed.posterior().log_z == posterior.log_z
 
 
-def test_a_stiff_flow_climbs_out_of_the_neck_of_a_funnel():
-    shape = make_shape("funnel12")
-    neck = normals([[0.25, *[0.5] * 11]], np.array([0.02, *[0.001] * 11]))
-    efficiency, log_z = bent_on(context_with(neck, 0.0), shape.log_likelihood, 20)
-    assert efficiency > 0.1
+def test_a_normal_is_matched_far_better_than_its_sample_moments_would():
+    fit, efficiency, _ = learnt_from(
+        lambda u: normal(u, [0.52, 0.47], np.array([0.03, 0.02])), [[0.5] * 2], 0.04, 600
+    )
+    points = np.array([[0.52, 0.47], [0.58, 0.47], [0.49, 0.43]])
+    assert_allclose(
+        log_fit(fit, special.ndtri(points.T)),
+        normal(points, [0.52, 0.47], np.array([0.03, 0.02])),
+        atol=0.15,
+    )
+    assert efficiency > 0.9
+
+
+def test_a_flow_climbs_out_of_the_neck_of_a_funnel():
+    shape, sds = make_shape("funnel12"), np.array([0.02, *[0.001] * 11])
+    fit, efficiency, log_z = learnt_from(shape.log_likelihood, [[0.25, *[0.5] * 11]], sds, 45_000)
+    assert isinstance(fit[0].family, Flow) and efficiency > 0.1
     assert log_z == pytest.approx(shape.log_z, abs=0.1)
 
 
-def test_modes_of_different_shapes_get_a_flow_each_and_their_own_shares():
+def test_the_way_from_the_prior_takes_the_lead_if_it_reaches_more_mass():
+    def log_density(u):
+        return np.logaddexp(normal(u, 0.25, 0.01) - 8, normal(u, 0.6, 0.06))
+
+    _, efficiency, log_z = learnt_from(log_density, [[0.25] * 18], 0.01, 20_000, is_crowded=True)
+    assert efficiency > 0.3
+    assert log_z == pytest.approx(0, abs=0.05)
+
+
+def test_modes_of_different_shapes_get_their_own_shares():
     def log_density(u):
         skewed = (u - 0.75) / 0.015
         return np.logaddexp(banana(u), (skewed - np.exp(skewed)).sum(1) + np.log(3 / 0.015**3))
 
-    context = context_with(normals([[0.3] * 3, [0.75] * 3], 0.015))
-    efficiency, log_z = bent_on(context, log_density, 10)
-    assert efficiency > 0.5
-    assert log_z == pytest.approx(np.log(4), abs=0.04)
-    assert_allclose([p.weights.sum() for p in context.recall(Fitted).parts], [0.25, 0.75], 0.2)
+    posterior = defer.infer(log_density, [(0, 1)] * 3, max_evals=40_000, vectorized=True, rng=0)
+    assert_allclose([mode.log_z for mode in posterior.by_mode()], np.log([3, 1]), atol=0.04)
 
 
-def test_one_flow_serves_every_copy_of_a_mode():
-    context = context_with(
-        normals([[0.3] * 3, [0.7] * 3], 0.015), group=np.array([[0, 1, 2], [3, 4, 5]])
-    )
-    efficiency, log_z = bent_on(context, lambda u: np.logaddexp(banana(u), banana(1 - u)), 10)
-    assert len(context.recall(Fitted).parts) == 1
+def test_one_fit_serves_every_image_of_a_mode():
+    def log_density(u):
+        return np.logaddexp(banana(u), banana(1 - u))
+
+    means, group = [[0.3] * 3, [0.7] * 3], [[0, 1, 2], [3, 4, 5]]
+    fit, efficiency, log_z = learnt_from(log_density, means, 0.015, 15_000, group=group)
+    assert np.ptp(log_fit(fit, special.ndtri(means).T)) > 20
     assert efficiency > 0.5
     assert log_z == pytest.approx(np.log(2), abs=0.04)
 
 
-def test_flows_that_meet_only_the_nearest_of_many_copies_keep_the_evidence():
-    group = np.array(list(permutations(range(4))))
+def test_images_that_overlap_keep_the_evidence():
+    group = list(permutations(range(4)))
     centre, sds = np.array([0.42, 0.47, 0.53, 0.58]), np.array([0.03, 0.04, 0.05, 0.06])
 
-    def log_density(u):  # the copies overlap, so that many draws are cut off
+    def log_density(u):
         return special.logsumexp([normal(u[:, order], centre, sds) for order in group], axis=0)
 
-    context = context_with(normals([centre], 0.02), group=group)
-    efficiency, log_z = bent_on(context, log_density, 6)
-    fitted, rng = context.recall(Fitted), np.random.default_rng(0)
+    _, efficiency, log_z = learnt_from(log_density, [centre], 0.02, 10_000, group=group)
     assert efficiency > 0.4
     assert log_z == pytest.approx(np.log(24), abs=0.05)
-    wide = fitted.averaged(proposal_of(0.05, (fitted.parts[0].widened(6), 1, 0.1)))
-    points = wide.draw(rng.random((40_000, 5)), rng)
-    assert (abs(points.scores) == LOST_SCORE).mean() > 0.05
-    with np.errstate(all="ignore"):
-        weights = np.exp(log_density(points.unit.T) - wide.log_density(points))
-    assert weights.mean() == pytest.approx(24, abs=4 * weights.std() / 200)
-    assert weights.std() / 200 < 0.5
-
-
-def test_a_symmetry_that_moves_no_mode_is_dropped():
-    swap, peaks = np.array([[0, 1], [1, 0]]), Points(np.empty((2, 0)))
-    assert split(Fitted((normals([[0.3, 0.3]], 0.01),), 0.0, swap, 0.1), peaks).group is None
-    assert split(Fitted((normals([[0.3, 0.6]], 0.01),), 0.0, swap, 0.1), peaks).group is swap
 
 
 @pytest.mark.parametrize("outside", [-np.inf, -1e300])
-def test_a_flow_keeps_within_walls(outside):
+def test_a_fit_keeps_within_walls(outside):
     def log_density(u):  # one of the 24 orders of four like parameters
         return np.where((np.diff(u) > 0).all(axis=1), normal(u, 0.5, 0.05), outside)
 
-    efficiency, log_z = bent_on(context_with(normals([[0.5] * 4], 0.05)), log_density, 12)
+    _, efficiency, log_z = learnt_from(log_density, [[0.47, 0.49, 0.51, 0.53]], 0.05, 15_000)
     assert efficiency > 0.5
     assert log_z == pytest.approx(-np.log(24), abs=0.04)
 
 
 @pytest.mark.parametrize("value", [-np.inf, -1e300])
-def test_draws_with_nothing_to_teach_spoil_nothing_and_bending_ends(monkeypatch, value):
-    monkeypatch.setattr(bend, "LEAST_STEPS", 0)
-    context = context_with(normals([[0.5]], 0.05))
-    for _ in range(bend.PATIENCE):
-        play(bend, context, lambda u: value * (1 + u[:, 0]), 200)
-    with np.errstate(all="ignore"):
-        assert not np.isnan(context.recall(Fitted).log_density(Points(np.zeros((1, 1))))).any()
-    assert value > -np.inf or not bend.has_work(context)
+def test_draws_with_nothing_to_teach_spoil_nothing(value):
+    def log_density(u):
+        return np.where(u[:, 0] == 0.5, 0, value * (1 + u[:, 0]))
+
+    contest, *_ = contest_from(log_density, [[0.5]], 0.05, 3000)
+    assert not np.isnan(log_fit(contest.leader.fit, np.zeros((1, 1)))).any()
 
 
-@pytest.mark.parametrize("wants_draws", [False, True])
-def test_fair_rounds_measure_the_evidence_where_draws_are_asked_for(wants_draws):
-    context = replace(context_with(normals([[0.5, 0.5]], 0.05)), wants_draws=wants_draws)
-    for _ in range(6):
-        play(bend, context, lambda u: normal(u, 0.5, 0.04), 1000)
-    estimate = Estimate(context.ledger, None, None)
-    assert estimate.has_mass == wants_draws
-    if wants_draws:
-        assert estimate.n_eff > 500 and abs(estimate.log_z) < 0.02
-        estimate.batches[0].log_likelihoods[estimate.batches[0].log_weights.argmax()] += 10
-        assert Estimate(context.ledger, None, None).batches == estimate.batches[1:]
+@pytest.mark.parametrize("length", [0.0, 0.3])
+def test_walkers_find_a_ridge_that_goes_on_beyond_the_fit_and_no_other_gap(length):
+    def log_density(u, length=length):
+        along = np.maximum(abs(u[:, :1] - 0.3 - length / 2) - length / 2, 0)
+        return normal(along, 0, 0.004) + normal(u[:, 1:], 0.5, 0.004)
 
-
-@pytest.mark.parametrize(("n_heavy", "anneals"), [(1, False), (8, True)])
-def test_a_lone_heavy_draw_is_no_reason_to_give_flows_up(n_heavy, anneals):
-    def bell(u):
-        return normal(u, 0.5, 0.04)
-
-    context = context_with(normals([[0.5, 0.5]], 0.1))
-    for _ in range(4):
-        play(bend, context, bell, 1000)
-    assert context.recall(Fitted).is_bent
-
-    def with_heavy_draws(u):
-        values = bell(u)
-        values[np.argsort(-values)[:n_heavy]] += 12
-        return values
-
-    play(measure, context, with_heavy_draws, 4000)
-    assert context.recall(Fitted).efficiency < anneal.POOR_EFFICIENCY
-    with np.errstate(all="ignore"):
-        assert anneal.has_work(context, 10**6) == anneals
-
-
-def test_flows_give_way_to_annealing_only_after_many_poor_rounds():
-    context = context_with(normals([[0.5]], 0.05))
-    poor = [0.001] * 13
-    cases = (poor, 0, True), (poor, 0.2, False), (poor[:8], 0, False), (poor + [0.1] * 4, 0, False)
-    for efficiencies, rise, is_failing in cases:
-        record = rise * np.arange(len(efficiencies)), np.array(efficiencies)
-        context.keep(bend.Bending(Way(context.recall(Fitted), *record), 0))
-        assert bend.is_failing(context) == is_failing
+    contest, modes, context = contest_from(
+        lambda u: log_density(u, 0), [[0.3, 0.5, 0.5]], 0.004, 2000
+    )
+    stage = Stage(contest, modes, None, context)
+    play(
+        stage.check(Evaluator(context, Search.start(context).transform, 1000)), context, log_density
+    )
+    play(stage.draw(2000), context, log_density)
+    assert stage.gap_share() > 0.3 if length else stage.trail is None
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")

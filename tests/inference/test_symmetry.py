@@ -1,18 +1,19 @@
 """Relabelled and mirrored copies of a mode."""
 
-from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import defer
-from defer._inference.proposals.symmetry import generated, images, usual_symmetries
-from defer._inference.search.modes import Modes
-from defer._inference.steps import relabel
+from defer._inference.fit.folding import Folding, generated, images
+from defer._inference.run.ledger import Rows
+from defer._inference.search.seeders.images import Images
+from defer._inference.search.symmetry import usual_symmetries
 from harder_problems import make_harder_problem, normal
-from turns import context_with, normals, play
+from rounds import hinted
 
 
 def needle_at(centre):
@@ -61,8 +62,8 @@ def test_no_symmetry_is_assumed_where_none_holds():
 
 
 def test_too_many_copies_are_flagged():
-    needle, _ = needle_at(centre := np.linspace(0.6, 0.9, 9))
-    with pytest.warns(defer.ReliabilityWarning, match="over 120 copies"):
+    needle, _ = needle_at(centre := np.linspace(0.6, 0.9, 13))
+    with pytest.warns(defer.ReliabilityWarning, match="over 720 copies"):
         fit(lambda x: needle(0.5 + abs(x - 0.5)), centre)
 
 
@@ -76,9 +77,7 @@ def test_more_copies_than_the_search_can_find():
 
 
 def test_the_candidates_generate_every_signed_permutation_of_three_axes():
-    group = np.arange(3)[None]
-    for candidate in usual_symmetries(3):
-        group = generated(group, candidate)
+    group = generated(usual_symmetries(3))
     moved = images(np.array([[1.0], [2.0], [3.0]]), group).T
     assert len(np.unique(moved, axis=0)) == len(group) == 6 * 2**3
     assert_array_equal(np.sort(abs(moved)), np.tile([1, 2, 3], (48, 1)))
@@ -92,15 +91,37 @@ def test_copies_under_a_hidden_symmetry_are_deduced_from_a_few():
         return np.maximum(normal(u[:, None], centres, sds).max(axis=1), -50)
 
     def found_from(known):
-        context = context_with(normals(centres[known], sds))
-        modes = context.recall(Modes)
-        sites = replace(modes.sites, values=log_density(centres[known]))
-        context.keep(replace(modes, sites=sites, found_at=np.zeros(len(known), np.int64)))
-        assert relabel.has_work(context) == (len(known) > 1)
-        play(relabel, context, log_density, 2000)
-        assert not relabel.has_work(context)
-        return context.recall(Modes).sites.centres + 0.5
+        return hinted(log_density, centres[known], Images())[0].laplace.centres + 0.5
 
     found = found_from([0, 1, 2])
     assert_allclose(found[np.argsort(found[:, 3])], centres, atol=0.01)
     assert len(found_from([0, 1])) == 2 and len(found_from([0])) == 1
+
+
+def test_a_symmetry_that_is_on_no_list_is_deduced_from_two_modes():
+    needle, log_mass = needle_at(centre := np.array([0.3, 0.8, 0.6, 0.1, 0.85]))
+
+    def flipped(x):  # a quarter turn of two axes that are not neighbours
+        return np.column_stack([1 - x[:, 3], x[:, 1:3], x[:, 0], x[:, 4]])
+
+    def log_likelihood(x):
+        turns = x, flipped(x), flipped(flipped(x)), flipped(flipped(flipped(x)))
+        return np.max([needle(each) for each in turns], axis=0)
+
+    options = {"hints": [centre, flipped(centre[None])[0]], "max_evals": 8000, "rng": 0}
+    posterior = defer.infer(log_likelihood, [(0, 1)] * 5, vectorized=True, **options)
+    assert posterior.log_z == pytest.approx(log_mass + np.log(4), abs=0.02)
+
+
+def test_folding_leaves_the_weights_right_even_if_the_symmetry_does_not_hold():
+    rng, group = np.random.default_rng(0), generated(usual_symmetries(2))
+    folding = Folding(group, np.array([1.0, 0.4]), np.array([0.7, 0.5]))
+    z = rng.normal(folding.centre[:, None], 1.5, (2, 100_000))
+    log_proposals = stats.norm.logpdf(z.T, folding.centre, 1.5).sum(axis=1) - folding.log_factors(z)
+    z = folding.unfolded(z, rng)
+    rows = Rows(z, stats.norm.logpdf(z.T, [0.5, -1], [0.8, 0.6]).sum(axis=1), log_proposals)
+    weights = np.exp(rows.log_weights)
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
+    assert_allclose(z @ weights / weights.sum(), [0.5, -1], atol=0.04)
+    folded, log_factors = folding.folded_draws(rows, rng)
+    assert_allclose(log_factors, folding.log_factors(folded.z), atol=1e-9)

@@ -346,7 +346,7 @@ def test_starting_afresh_finds_a_checkpoint_in_the_home_folder(run, tmp_path, mo
 
 def test_an_unfinished_result_is_not_served_from_the_cache(run):
     def stop(state):
-        if state.n_evals > 1000:
+        if state.stage == "adapt":
             raise StopIteration
 
     with pytest.warns(defer.ReliabilityWarning):

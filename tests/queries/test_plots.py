@@ -12,6 +12,7 @@ from scipy import stats
 
 import defer
 from partitions import LEAF, from_nodes, steps
+from posteriors import from_draws
 
 pytest.importorskip("matplotlib").use("agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -99,7 +100,9 @@ def test_plots_own_up_to_an_unreliable_posterior():
             draw(empty)
 
 
-def test_convergence_shows_the_error_of_a_posterior(posterior):
+def test_convergence_shows_the_error_of_a_posterior():
+    history = np.array([[20, -7, np.nan], [100, -5.1, 0.05], [200, -5, 0.002]])
+    posterior = from_draws({"x": np.linspace(0, 1, 100)}, history=history)
     ax = rendered(defer.plot.convergence(posterior).figure).axes[0]
     for panel, middle in ((ax, posterior.log_z), (ax.child_axes[0], 0)):
         band = panel.collections[0].get_paths()[-1].vertices

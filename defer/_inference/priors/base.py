@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._basics.box import Names
-from ..._basics.typing import Floats
+from ..._basics.typing import Flags, Floats
 from ..._density.model import Model
 from ..._families.base import MAX_DIMENSIONS
 
-Flags: TypeAlias = NDArray[np.bool_]
 Layout: TypeAlias = dict[str, int | slice]
 
 # Each draw holds every column, so 100,000 draws of this many fill 8 GB.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ..._basics.typing import Floats
+from ..._basics.typing import Flags, Floats
 from ..._density.choosing_axes import Domain
 from ..._density.density import Density
 from ..._density.fitting import Sample, fitted
 from ..._density.model import Model
 from ..._partition.approximation import Approximation
-from .base import Entry, Flags, Layout, full_reach
+from .base import Entry, Layout, full_reach
 
 N_DRAWS = 20_000  # of an Approximation, to fit a map to
 

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from ..._basics.typing import Floats
-from .base import Flags
+from ..._basics.typing import Flags, Floats
 
 STEP = 1e-4  # in the cube
 # A column is derived if its gradient lies this nearly in the span of earlier ones.

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ..._basics.typing import Floats
-from .base import FURTHEST_SCORE, Entry, Flags
+from ..._basics.typing import Flags, Floats
+from .base import FURTHEST_SCORE, Entry
 
 Function: TypeAlias = Callable[[Floats], Any]
 

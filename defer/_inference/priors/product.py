@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._basics.box import Names, axis_label
 from ..._basics.checks import as_floats, as_points
-from ..._basics.typing import Floats
-from .base import Earlier, Entry, Flags, Layout, Prior
+from ..._basics.typing import Flags, Floats
+from .base import Earlier, Entry, Layout, Prior
 from .earlier import FromDensity
 from .entries import Fixed
 from .laws import Scalars

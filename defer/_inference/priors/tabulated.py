@@ -14,8 +14,8 @@ from numpy.polynomial import chebyshev, legendre
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit, log_expit, ndtri_exp
 
-from ..._basics.typing import Floats
-from .base import FURTHEST_SCORE, Flags
+from ..._basics.typing import Flags, Floats
+from .base import FURTHEST_SCORE
 from .laws import Function, Law, normal_log_density
 
 DEGREE = 16

@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 from ..._basics.box import axis_label
 from ..._basics.checks import as_points
-from ..._basics.typing import Floats
-from .base import FURTHEST_SCORE, Flags, Prior, check_size
+from ..._basics.typing import Flags, Floats
+from .base import FURTHEST_SCORE, Prior, check_size
 from .cube_function import CubeFunction
 from .faces import derived_columns, edges_of, gradients_at
 from .naming import as_list, check_same_names, given_names, laid_out, periodic_indices

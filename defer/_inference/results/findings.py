@@ -13,20 +13,20 @@ from ..._basics.weights import log_sum, pareto_k, thinned
 from ..._partition.approximation import Approximation
 from ..._partition.histogram import histogram_tree
 from ..._partition.origin import Origin
-from ..lasting import Controls, Partition, Regions, Report
-from ..ledger import Batch, joined, pieces_of, scores_at
+from ..evidence.diagnostics import assess
+from ..evidence.estimate import Estimate
+from ..evidence.regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of, regions_at
 from ..priors.prior import Prior, box_log_density, box_parameters
-from ..run_data import RunData
+from ..run.data import RunData
+from ..run.ledger import Batch, joined, pieces_of, z_at
+from ..run.persistent import Partition, Regions
 from ..settings import PriorFacts
 from .contents import Findings
-from .diagnostics import assess
 from .earlier_results import doubts_of_prior
-from .estimate import Estimate
 from .limits import floor_remark, limit_faults
 from .messages import NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
 from .outliers import with_outliers_capped
 from .posterior import Posterior
-from .regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of
 from .representing import representative_rows
 from .rough import rough_draws
 from .transform_density import LiveTransform
@@ -37,23 +37,19 @@ N_CUBE_DRAWS = 10_000
 def posterior_of(data: RunData, prior: Prior | None) -> Posterior:
     """Without the prior, its densities come from the ledger."""
     with np.errstate(all="ignore"):
-        estimate = Estimate(data.ledger, data.recall(Regions), data.recall(Controls))
+        estimate = Estimate(data.ledger)
         found = measured(data, prior, estimate) if estimate.has_mass else rough(data, prior)
         error = found.log_z_err if found.log_z_err < math.inf else math.nan
-        history = report_of(data).history_with(found.n_evals, found.log_z, error)
+        history = data.report.history_with(found.n_evals, found.log_z, error)
         return Posterior._of(replace(found, history=history))
 
 
-def report_of(data: RunData) -> Report:
-    return data.recall(Report) or Report()
-
-
 def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings:
-    report, facts = report_of(data), data.settings.prior
-    verdict = assess(estimate, report, data.n_evals, facts.n_dim)
+    report, facts = data.report, data.settings.prior
+    verdict = assess(estimate, report, data.n_evals)
     rows = np.flatnonzero(estimate.log_weights > -math.inf)
     draws = estimate.sample(MAX_LINKING_DRAWS)
-    labels, errors = separate_modes(estimate, draws, verdict.log_z_err)
+    labels, errors = separate_modes(estimate, data.recall(Regions), draws, verdict.log_z_err)
     found = findings_at(
         data,
         prior,
@@ -94,18 +90,19 @@ def rough(data: RunData, prior: Prior | None) -> Findings:
 
 
 def separate_modes(
-    estimate: Estimate, draws: Floats, error: float
+    estimate: Estimate, regions: Regions | None, draws: Floats, error: float
 ) -> tuple[NDArray[np.int32], Floats]:
     """By draw a label, 0 for the heaviest mode; and by label the error of the mode's log Z."""
-    if estimate.regions is None or len(set(modes := modes_of(estimate.regions, draws))) == 1:
+    if regions is None or len(set(modes := modes_of(regions, draws))) == 1:
         return np.zeros(estimate.n_draws, np.int32), np.array([error])
-    shares = np.bincount(modes[estimate.draw_regions], estimate.weights, modes.max() + 1)
+    of_draws = modes[regions_at(regions, estimate.batches)]
+    shares = np.bincount(of_draws, estimate.weights, modes.max() + 1)
     order = np.argsort(-shares, kind="stable")
     shares = shares[order[: np.count_nonzero(shares > LEAST_MODE_SHARE)]]
     ranks = np.argsort(order).astype(np.int32)
-    labels = np.where(ranks < len(shares), ranks, 0).astype(np.int32)[modes][estimate.draw_regions]
+    labels = np.where(ranks < len(shares), ranks, 0).astype(np.int32)[of_draws]
     # What the error bar holds beyond the scatter is shared out as a variance.
-    rest = math.sqrt(max(error**2 - estimate.scatter**2, 0))
+    rest = error * math.sqrt(max(1 - (estimate.scatter / error) ** 2, 0))
     return labels, np.hypot(estimate.scatters(labels), rest / np.sqrt(shares))
 
 
@@ -123,9 +120,9 @@ def findings_at(
     points, pieces = np.empty((len(rows), len(facts.support))), []
     for piece in pieces_of(batches, rows):
         given = piece.parameters
-        own = box_parameters(facts.support, piece.scores) if given is None else given
+        own = box_parameters(facts.support, piece.z) if given is None else given
         points[n_rows : (n_rows := n_rows + len(piece))] = own
-        pieces.append(replace(piece, scores=piece.scores[:0].copy(), parameters=None))
+        pieces.append(replace(piece, z=piece.z[:0].copy(), parameters=None))
 
     log_likelihood, log_prior, blobs = np.empty(0), None, None
     cube_draws = np.empty((0, facts.n_dim))
@@ -133,7 +130,7 @@ def findings_at(
         whole = joined(pieces)
         log_likelihood, log_prior, blobs = whole.log_likelihoods, whole.log_priors, whole.blobs
         chosen = representative_rows(points, log_weights, labels)
-        cube_draws = ndtr(scores_at(batches, np.sort(rows[chosen])).T)
+        cube_draws = ndtr(z_at(batches, np.sort(rows[chosen])).T)
     if facts.is_box:
         log_prior = np.full(len(points), box_log_density(facts.support))
     elif prior is not None:
@@ -154,7 +151,7 @@ def findings_at(
         support=support_of(facts, points),
         history=np.empty((0, 3)),
         approximation=partial(partition_of, data.recall(Partition), facts),
-        smallest_basin=report_of(data).smallest_basin,
+        smallest_basin=data.report.smallest_basin,
         mode_labels=labels,
         periodic=facts.periodic_columns.copy(),
         discrete=facts.discrete_columns.copy(),
@@ -169,7 +166,7 @@ def findings_at(
     found = with_cube(found, facts, batches, rows)
     if prior is None or found.cube_images is None:
         return found
-    return replace(found, transform=LiveTransform(prior, scores_at(batches, rows)))
+    return replace(found, transform=LiveTransform(prior, z_at(batches, rows)))
 
 
 def support_of(facts: PriorFacts, points: Floats) -> Floats:
@@ -198,7 +195,7 @@ def with_cube(
         found,
         approximation=None,
         cube_names=facts.free_names,
-        cube_scores=scores_at(batches, rows[kept]).T.copy(),
+        cube_scores=z_at(batches, rows[kept]).T.copy(),
         cube_weights=weights,
         cube_images=images,
     )

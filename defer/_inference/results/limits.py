@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ..._basics.typing import Floats
-from ..lasting import Report
-from ..proposals.symmetry import MAX_COPIES
+from ..fit.folding import MAX_SYMMETRIES
+from ..run.persistent import Report
 from ..settings import PriorFacts
 from .contents import Findings
 
 # Mass presses against a limit if this share of it lies within so many normal scores.
 HIGHEST_EDGE_MASS, EDGE_WIDTH = 1e-3, 0.5
-FAR_SCORE, EDGE_FLOATS = 6, 16
+FAR_Z, EDGE_FLOATS = 6, 16
 # Rounding this coarse moves the weights by a tenth.
 COARSEST_ROUNDING = 0.1
 FLOOR_SHARE = 0.95
@@ -24,7 +24,7 @@ def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Repo
     below, above = facts.furthest_scores[:, :, None] - EDGE_WIDTH
     edge_mass = ((draws < -below) | (draws > above)).any(axis=0).mean()
     # The prior may itself pile up against a bound, and that does no harm.
-    far_mass = (abs(draws) > FAR_SCORE).any(axis=0).mean()
+    far_mass = (abs(draws) > FAR_Z).any(axis=0).mean()
     if edge_mass > HIGHEST_EDGE_MASS or (far_mass > HIGHEST_EDGE_MASS and is_on_a_bound(found)):
         faults.append(
             "the mass presses against the furthest part of the prior's tail, or the nearest to its "
@@ -37,8 +37,9 @@ def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Repo
         )
     if report.has_too_many_copies:
         faults.append(
-            f"relabelling or mirroring parameters gives over {MAX_COPIES} copies of the posterior, "
-            "and some were left out. Order the components with defer.ordered, or fix their signs."
+            f"relabelling or mirroring parameters gives over {MAX_SYMMETRIES} copies of the "
+            "posterior, and some were left out. Order the components with defer.ordered, or fix "
+            "their signs."
         )
     return faults
 

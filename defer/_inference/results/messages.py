@@ -1,8 +1,8 @@
 """What a result says about itself."""
 
-from ..lasting import Report
-from ..run_data import RunData
-from .diagnostics import least_budget, raise_budget
+from ..evidence.diagnostics import raise_budget
+from ..run.data import RunData
+from ..run.persistent import Report
 
 NO_MASS = (
     "no mass was found: the likelihood was zero at every point. Check that the function returns "
@@ -23,6 +23,12 @@ def goal_faults(data: RunData, error: float, n_eff: float) -> list[str]:
     if n_eff < goal.n_eff:
         advice = raise_budget(1.2 * data.n_evals * goal.n_eff / n_eff)
         faults.append(f"there are {n_eff:.0f} effective draws, not n_eff={goal.n_eff:g}. {advice}.")
+    if (basin := data.report.smallest_basin) > goal.smallest_basin > 0:
+        advice = raise_budget(2 * data.n_evals * basin / goal.smallest_basin)
+        faults.append(
+            f"the search vouches for basins of {basin:.2g} of the prior, not yet for "
+            f"smallest_basin={goal.smallest_basin:g}. {advice}."
+        )
     return faults
 
 
@@ -38,8 +44,12 @@ def search_remark(data: RunData, report: Report) -> str:
         )
     goal = data.goal
     if goal.can_end_early and data.has_ended and data.n_evals < 0.99 * goal.max_evals:
-        option = "tol" if goal.tol else "n_eff"
-        remark += f" The search was cut short by {option}: leave that out to search for longer."
+        remark += (
+            " Lower smallest_basin to search for longer."
+            if goal.smallest_basin
+            else f" The search was cut short by {'tol' if goal.tol else 'n_eff'}: give "
+            "smallest_basin to search for longer."
+        )
     return remark
 
 
@@ -49,7 +59,7 @@ def unmeasured_fault(data: RunData) -> str:
             "the run stopped before it had measured the evidence, so this is a rough estimate. "
             "Let it go on, from its checkpoint or with more time."
         )
-    least = max(least_budget(data.ledger.n_dim), 2 * data.n_evals)
+    least = max(300 * (data.ledger.n_dim + 1), 2 * data.n_evals)
     return (
         "the budget is too small: it ran out before the evidence could be measured, so this is a "
         f"rough estimate. Raise max_evals to {least} or more, or pass hints."

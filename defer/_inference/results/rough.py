@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from ..._basics.typing import Floats
 from ..._basics.weights import effective_size, evenly_picked, log_sum
 from ..._core.calling import ZERO_DENSITY_LIMIT
 from ..._partition.approximation import Approximation
 from ..._partition.cellwise import centres_of
-from ..lasting import Partition
-from ..ledger import Batch
-from ..proposals.space import Points
-from ..run_data import RunData
+from ..run.data import RunData
+from ..run.ledger import Batch
+from ..run.persistent import PARTITION_STEP, Partition
 
 LEAST_EFFECTIVE_SIZE = 10
 N_LATEST_ROUNDS = 3
@@ -68,8 +68,8 @@ def cells_of(partition: Partition, data: RunData) -> Rough:
     if len(picked) > MAX_CELLS:
         picked, counts = np.unique(evenly_picked(cells.log_mass, MAX_CELLS), return_counts=True)
         log_masses = np.log(counts)
-    batches = [batch for batch in data.ledger.batches if batch.step == "explore"]
-    evaluated = Points(np.concatenate([batch.scores for batch in batches], axis=1)).unit.T
+    batches = [batch for batch in data.ledger.batches if batch.step == PARTITION_STEP]
+    evaluated = ndtr(np.concatenate([batch.z for batch in batches], axis=1)).T
     rows = KDTree(evaluated).query(centres_of(cells.lower[picked], cells.upper[picked]))[1]
     order = np.argsort(rows, kind="stable")
     return Rough(batches, np.asarray(rows, np.intp)[order], log_masses[order], tree.log_z)

@@ -1,6 +1,7 @@
-"""Checkpoints of format versions 1 and 2, which held a former method's state, as a ledger.
+"""Checkpoints of earlier format versions, as today's ledger.
 
-That state is read as plain data. Every point with a value in it becomes a row.
+Versions 1 and 2 held a former method's state, which is read as plain data.
+Every point with a value in it becomes a row.
 """
 
 from dataclasses import replace
@@ -17,16 +18,25 @@ from ..._files.container import Record
 from ..._partition.approximation import Approximation
 from ..._partition.cellwise import centres_of
 from ..._partition.criteria import Criteria
+from ..fit.cube import CubeTransform
 from ..goal import Goal
-from ..lasting import Partition, Report
-from ..ledger import Batch, Kind, Ledger
 from ..priors.prior import Prior
-from ..proposals.space import Points, Warp
-from ..run_data import RunData
+from ..run.data import RunData
+from ..run.ledger import Batch, Kind, Ledger
+from ..run.persistent import Partition, Report
 from ..settings import PriorFacts, Settings
 from .plain import partition_from, seed_from
 
 PATCH_NODES = (np.polynomial.legendre.leggauss(12)[0] + 1) / 2
+
+
+def mark_restarts(batches: list[Batch]) -> None:
+    """In version 3, earlier draws stopped counting at two steps, which were known by name."""
+    is_due, has_annealed = False, False
+    for batch in batches:
+        is_due |= batch.step == "shrink" or (batch.step == "anneal" and not has_annealed)
+        if batch.is_measured and is_due:
+            batch.kind, is_due, has_annealed = Kind.RESTART, False, batch.step == "anneal"
 
 
 def data_from_former(record: Record) -> RunData:
@@ -45,14 +55,14 @@ def data_from_former(record: Record) -> RunData:
     batches += [*climbed(state), *patched(state), *drawn(state)]
 
     ledger = Ledger(n_dim, [batch for batch in batches if len(batch)])
-    if any(batch.scores.shape != (n_dim, len(batch)) for batch in batches):
+    if any(batch.z.shape != (n_dim, len(batch)) for batch in batches):
         raise ValueError("its draws have the wrong shape")
     n_evals = as_count("n_evals", engine.fields["n_evals"])
     ledger = Ledger(n_dim, ledger.batches, n_evals - ledger.n_evals)
     data = RunData(settings_of(record, state), Goal(n_evals), ledger)
-    data.notes["Report"] = Report(engine.array("history", np.float64, None, 3))
+    data.keep(Report(engine.array("history", np.float64, None, 3)))
     if partition is not None:
-        data.notes["Partition"] = partition
+        data.keep(partition)
     data.go_on_from_ledger()
     return data
 
@@ -66,7 +76,7 @@ def with_parameters(data: RunData, prior: Prior) -> None:
                 batch.values > -np.inf,
             )
             with np.errstate(all="ignore"):
-                parameters[has_mass] = prior.parameters(batch.scores.compress(has_mass, axis=1))
+                parameters[has_mass] = prior.parameters(batch.z.compress(has_mass, axis=1))
             batch.parameters = parameters
 
 
@@ -112,9 +122,9 @@ def tree_of(record: Record) -> Any:
     return decode(record.fields["root"])
 
 
-def rows(step: str, scores: Floats, values: Floats) -> Batch:
-    scores, is_evaluation = np.ascontiguousarray(scores), np.ones(len(values), bool)
-    return Batch(step, Kind.CHOSEN, 0, scores, None, np.array(values, np.float64), is_evaluation)
+def rows(step: str, z: Floats, values: Floats) -> Batch:
+    z, is_evaluation = np.ascontiguousarray(z), np.ones(len(values), bool)
+    return Batch(step, Kind.CHOSEN, 0, z, None, np.array(values, np.float64), is_evaluation)
 
 
 def explored(partition: Partition) -> list[Batch]:
@@ -133,10 +143,10 @@ def climbed(state: Any) -> list[Batch]:
     """Of the climbs, only the highest point of each was kept, with the prior's density in."""
     if (climb := state["climb"]) is None:
         return []
-    warp, batches = Warp(climb["warp"]["is_open"]), []
-    for sites in (climb["modes"], climb["climbers"]):
-        points = Points.from_warped(sites["centres"].T, warp)
-        batches.append(rows("former", points.scores, sites["values"] - points.warped(warp)[1]))
+    transform, batches = CubeTransform(climb["warp"]["is_open"]), []
+    for laplace in (climb["modes"], climb["climbers"]):
+        z = transform.inverse(laplace["centres"].T)
+        batches.append(rows("former", z, laplace["values"] - transform.forward(z)[1]))
     return batches
 
 
@@ -168,11 +178,11 @@ def drawn(state: Any) -> list[Batch]:
             span = slice(start, start := start + size)
             batch = rows("fit", pool["scores"][:, span], pool["log_likelihoods"][span])
             # A later pass took the measurement in as a round.
-            if not (measured and np.array_equal(batch.scores[:, 0], measured[0].scores[:, 0])):
+            if not (measured and np.array_equal(batch.z[:, 0], measured[0].z[:, 0])):
                 batches.append(
                     replace(batch, kind=Kind.LEARN, log_proposals=pool["log_proposals"][span])
                 )
     for batch in (*batches, *measured):
         below, above = state["reach"]["current"][:, :, None]
-        batch.is_evaluation = ((batch.scores >= -below) & (batch.scores <= above)).all(axis=0)
+        batch.is_evaluation = ((batch.z >= -below) & (batch.z <= above)).all(axis=0)
     return batches + measured

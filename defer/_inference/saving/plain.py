@@ -1,4 +1,4 @@
-"""The lasting parts of a journal, each to and from a Record. None names a class of the method."""
+"""The persistent parts of a journal, each to and from a Record. None names a method's class."""
 
 import dataclasses
 import math
@@ -15,10 +15,10 @@ from ..._files.stored import Stored
 from ..._partition.criteria import Criteria
 from ..._running.blobs import Blobs
 from ..goal import Goal
-from ..lasting import Controls, Partition, Regions, Report
-from ..ledger import N_SEQUENCES, Batch, Kind, joined
 from ..priors.base import Earlier
-from ..settings import PriorFacts, Settings
+from ..run.ledger import N_REPLICATES, Batch, Kind, joined
+from ..run.persistent import Partition, Regions, Report
+from ..settings import PriorFacts, Settings, WarmStart
 
 FLAGS = "is_unbounded", "is_periodic", "periodic_columns", "discrete_columns", "vector_columns"
 
@@ -39,6 +39,8 @@ def settings_record(settings: Settings) -> Record:
     if prior.edges is not None and prior.derived_columns is not None:
         arrays |= {"edges": prior.edges, "derived_columns": prior.derived_columns.astype(np.int8)}
     record = Record(JOURNAL, fields, arrays | {"hints": settings.hints})
+    if settings.warm is not None:
+        record = record.with_part("warm", state_record(settings.warm))
     for number, (columns, model) in enumerate(prior.earlier):
         part = model.to_record()
         part.arrays["columns"] = columns
@@ -82,7 +84,18 @@ def settings_from(record: Record) -> Settings:
         as_count("batch_size", fields["batch_size"], least=0),
         record.array("hints", np.float64, None, n_dim),
         as_flag("has_blobs", fields["has_blobs"]),
+        warm_from(record.part("warm"), n_dim) if "warm" in fields else None,
     )
+
+
+def warm_from(record: Record, n_dim: int) -> WarmStart:
+    z = record.array("z", np.float64, n_dim, None)
+    log_weights, values = (
+        record.array(name, np.float64, z.shape[1]) for name in ("log_weights", "values")
+    )
+    if not z.size or not np.isfinite(z).all() or not np.isfinite(log_weights).all():
+        raise ValueError("its warm start is malformed")
+    return WarmStart(z, log_weights, values, as_flag("is_searched", record.fields["is_searched"]))
 
 
 def seed_from(words: Any) -> tuple[int, ...]:
@@ -91,7 +104,10 @@ def seed_from(words: Any) -> tuple[int, ...]:
 
 def goal_from(fields: Any) -> Goal:
     return Goal(
-        as_count("max_evals", fields["max_evals"]), float(fields["tol"]), float(fields["n_eff"])
+        as_count("max_evals", fields["max_evals"]),
+        float(fields["tol"]),
+        float(fields["n_eff"]),
+        float(fields.get("smallest_basin", 0)),
     )
 
 
@@ -102,7 +118,7 @@ def rows_record(batches: Sequence[Batch]) -> Record:
             len(batch),
             steps.index(batch.step),
             batch.kind,
-            batch.series,
+            batch.stage,
             batch.log_proposals is not None,
         )
         for batch in batches
@@ -110,7 +126,7 @@ def rows_record(batches: Sequence[Batch]) -> Record:
     proposals = [batch.log_proposals for batch in batches if batch.log_proposals is not None]
     arrays: dict[str, Any] = {
         "batches": np.array(table, np.int64),
-        "scores": whole.scores,
+        "scores": whole.z,
         "log_likelihoods": whole.log_likelihoods,
         "is_evaluation": whole.is_evaluation.view(np.int8),
         "log_proposals": np.concatenate([np.empty(0), *proposals]),
@@ -156,23 +172,23 @@ def batches_from(record: Record, prior: PriorFacts) -> list[Batch]:
     if np.isposinf(whole.log_likelihoods).any() or (table[:, 0] < 0).any():
         raise ValueError("its ledger is malformed")
     batches, start = [], 0
-    for size, step, kind, series, is_drawn in table.tolist():
-        if kind == Kind.MEASURE and (size % N_SEQUENCES or not is_drawn):
+    for size, step, kind, stage, is_drawn in table.tolist():
+        if kind >= Kind.MEASURE and (size % N_REPLICATES or not is_drawn):
             raise ValueError("its measuring draws are malformed")
         batch = whole.take(slice(start, start := start + size))
-        batch.step, batch.kind, batch.series = str(record.fields["steps"][step]), Kind(kind), series
+        batch.step, batch.kind, batch.stage = str(record.fields["steps"][step]), Kind(kind), stage
         if is_drawn:
             batch.log_proposals, proposals = proposals[:size], proposals[size:]
         batches.append(batch)
     return batches
 
 
-def note_record(note: Stored) -> Record:
-    """For a lasting note. Numbers are arrays, since JSON has no infinity."""
-    values = {each.name: getattr(note, each.name) for each in dataclasses.fields(note)}
+def state_record(state: Stored) -> Record:
+    """For a persistent state. Numbers are arrays, since JSON has no infinity."""
+    values = {each.name: getattr(state, each.name) for each in dataclasses.fields(state)}
     fields = {name: value for name, value in values.items() if isinstance(value, bool)}
     arrays = {name: np.asarray(value) for name, value in values.items() if name not in fields}
-    return Record(type(note).__name__.lower(), fields, arrays)
+    return Record(type(state).__name__.lower(), fields, arrays)
 
 
 def partition_from(record: Record, n_dim: int) -> Partition:
@@ -197,11 +213,6 @@ def regions_from(record: Record, n_dim: int) -> Regions:
     return Regions(weights, means, scales, record.array("turns", np.float64, n_dim))
 
 
-def controls_from(record: Record, n_dim: int) -> Controls:
-    series = record.array("series", np.int64, None)
-    return Controls(series, record.array("excesses", np.float64, len(series), N_SEQUENCES))
-
-
 def report_from(record: Record, n_dim: int) -> Report:
     """An entry that is missing takes its default, so later releases can add some."""
     values: dict[str, Any] = {"history": record.array("history", np.float64, None, 3)}
@@ -218,6 +229,5 @@ def report_from(record: Record, n_dim: int) -> Report:
 READERS = {
     "partition": partition_from,
     "regions": regions_from,
-    "controls": controls_from,
     "report": report_from,
 }

@@ -8,8 +8,9 @@ from ..._basics.checks import as_count, as_flag
 from ..._files.container import Record, Truncated
 from ..._files.stored import Stored, from_record
 from ..._running.blobs import Blobs
-from ..ledger import Batch, Ledger
-from ..run_data import Place, RunData
+from ..run.data import Place, RunData
+from ..run.ledger import Batch, Ledger
+from .migrating import mark_restarts
 from .plain import READERS, batches_from, blobs_from, goal_from, settings_from
 from .writing import method_tag
 
@@ -23,6 +24,7 @@ def data_from(journal: Record) -> RunData:
             fill(batches[-1], block.part("told"))
         if "rows" in block.fields:
             batches += batches_from(block.part("rows"), settings.prior)
+    mark_restarts(batches)
     pending = batches.pop() if batches and np.isnan(batches[-1].log_likelihoods).any() else None
     if any(np.isnan(batch.log_likelihoods).any() for batch in batches):
         raise ValueError("its ledger lacks values")
@@ -35,10 +37,9 @@ def data_from(journal: Record) -> RunData:
     data.has_ended = as_flag("has_ended", [journal, *blocks][-1].fields.get("has_ended", False))
     for name, read in READERS.items():
         if holders := [block for block in blocks if name in block.fields]:
-            note = read(holders[-1].part(name), n_dim)
-            data.notes[type(note).__name__] = note
+            data.keep(read(holders[-1].part(name), n_dim))
     if (cache := cache_from(blocks, len(data.batches))) is not None:
-        data.notes |= cache[0]
+        data.states |= cache[0]
         data.place = cache[1]
     elif latest is not journal:
         data.go_on_from_ledger()
@@ -67,16 +68,14 @@ def cache_from(blocks: list[Record], n_batches: int) -> tuple[dict[str, Stored],
         last = stated[-1].part("cache")
         if last.fields["method"] != method_tag():
             return None
-        notes: dict[str, Stored] = {}
-        missing = set(last.fields["notes"])
+        states: dict[str, Stored] = {}
+        missing = set(last.fields["states"])
         for block in reversed(stated):
             if found := missing.intersection(block.fields["cache"]["fields"]):
-                notes |= {name: from_record(block.part("cache").part(name)) for name in found}
+                states |= {name: from_record(block.part("cache").part(name)) for name in found}
                 missing -= found
             if not missing:
-                start, step, n_allowed = last.fields["place"]
+                start, goal = last.fields["place"]
                 start = as_count("place", start, least=0, most=n_batches)
-                return notes, Place(
-                    start, step and str(step), as_count("place", n_allowed, least=0)
-                )
+                return states, Place(start, goal and goal_from(goal))
     return None

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from ..._files.container import Record
 from ..._files.stored import Stored, to_record
-from ..lasting import LASTING
-from ..ledger import Batch
 from ..priors.prior import Prior
-from ..run_data import RunData
-from .plain import note_record, rows_record, settings_record, with_blobs
+from ..run.data import RunData
+from ..run.ledger import Batch
+from ..run.persistent import PERSISTENT
+from .plain import rows_record, settings_record, state_record, with_blobs
 
 # A block's rows are copied to be written, so this bounds the memory that a write needs.
 BLOCK_NUMBERS = 2**19
@@ -26,7 +26,7 @@ BLOCK_NUMBERS = 2**19
 class Bookmark(NamedTuple):
     n_batches: int  # with the pending one
     was_untold: NDArray[np.intp]  # rows of that one
-    notes: dict[str, Stored]
+    states: dict[str, Stored]
 
 
 @cache
@@ -41,7 +41,7 @@ def method_tag() -> str:
 
 def bookmark_of(data: RunData) -> Bookmark:
     values = np.empty(0) if data.pending is None else data.pending.log_likelihoods
-    return Bookmark(len(data.batches), np.flatnonzero(np.isnan(values)), dict(data.notes))
+    return Bookmark(len(data.batches), np.flatnonzero(np.isnan(values)), dict(data.states))
 
 
 def head_of(data: RunData) -> Record:
@@ -53,7 +53,7 @@ def head_of(data: RunData) -> Record:
 def blocks_of(
     data: RunData, prior: Prior | None, since: Bookmark | None, opens_as: str
 ) -> Iterator[Record]:
-    """The last block has the notes, so those of any whole block are never ahead of the ledger."""
+    """The last block has the states, so those of any whole block are never ahead of the ledger."""
     batches = data.batches
     since = since or Bookmark(0, np.empty(0, np.intp), {})
     block = Record("ledger", {"opens_as": opens_as}, {})
@@ -64,7 +64,7 @@ def blocks_of(
             yield block
             block = Record("ledger", {"opens_as": opens_as}, {})
         block = block.with_part("rows", rows_record([to_store(b, data, prior) for b in group]))
-    yield with_notes(block, data, since.notes)
+    yield with_states(block, data, since.states)
 
 
 def grouped(batches: list[Batch], data: RunData) -> Iterator[list[Batch]]:
@@ -100,15 +100,16 @@ def told_record(batch: Batch, was_untold: NDArray[np.intp]) -> Record:
     return with_blobs(Record("told", {}, arrays), blobs)
 
 
-def with_notes(block: Record, data: RunData, written: dict[str, Stored]) -> Record:
-    cached = [name for name, note in data.notes.items() if not isinstance(note, LASTING)]
-    cache = Record("cache", {"method": method_tag(), "place": data.place, "notes": cached}, {})
-    for name, note in data.notes.items():
-        if note is written.get(name):
+def with_states(block: Record, data: RunData, written: dict[str, Stored]) -> Record:
+    cached = [name for name, state in data.states.items() if not isinstance(state, PERSISTENT)]
+    place = data.place.n_batches, data.place.goal and dataclasses.asdict(data.place.goal)
+    cache = Record("cache", {"method": method_tag(), "place": place, "states": cached}, {})
+    for name, state in data.states.items():
+        if state is written.get(name):
             continue
         if name in cached:
-            cache = cache.with_part(name, to_record(note))
+            cache = cache.with_part(name, to_record(state))
         else:
-            block = block.with_part(name.lower(), note_record(note))
+            block = block.with_part(name.lower(), state_record(state))
     block.fields.update(goal=dataclasses.asdict(data.goal), has_ended=data.has_ended)
     return block.with_part("cache", cache)

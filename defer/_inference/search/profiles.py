@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from .modes import Atlas
+from .modes import ModeIndex
 
 N_TO_FIT, MAX_PROFILES, N_REFITS = 1500, 48, 4
 LEAST_DRAWS = 12  # for a mode to have a profile of its own
@@ -41,7 +41,7 @@ NORMAL = Profile(np.log(LEAST_FALL) + np.array([0, 1e3]), np.array([0, 500.0]))
 
 
 def excesses(
-    atlas: Atlas, scores: Floats, values: Floats, floor: float
+    known: ModeIndex, z: Floats, values: Floats, floor: float
 ) -> tuple[Floats, NDArray[np.intp]]:
     """By draw, its excess; and the two modes that account for it best.
 
@@ -49,26 +49,26 @@ def excesses(
     """
     is_told = (values > -np.inf) & (values != floor)
     sample = np.flatnonzero(is_told)[:N_TO_FIT]
-    modes = _likely_modes(atlas, scores[sample], floor)
+    modes = _likely_modes(known, z[sample], floor)
     if not len(modes):
         return np.zeros(len(values)), np.zeros((len(values), 0), np.intp)
-    atlas = Atlas(atlas.sites.take(modes), atlas.chart)
-    densities = values + atlas.chart.log_warped_prior(scores)
+    known = ModeIndex(known.laplace.take(modes), known.transform)
+    densities = values + known.transform.log_prior_density(z)
     densities[~is_told] = np.sort(densities[sample])[len(sample) // 2]
-    log_falls = np.log(np.maximum(atlas.sites.values[:, None] - densities, LEAST_FALL))
-    log_radii = 0.5 * np.log(np.maximum(atlas.square_distances(scores), 1))
+    log_falls = np.log(np.maximum(known.laplace.values[:, None] - densities, LEAST_FALL))
+    log_radii = 0.5 * np.log(np.maximum(known.square_distances(z), 1))
     profiles = _fitted(log_falls[:, sample], log_radii[:, sample])
     ratios = _log_ratios(profiles, log_falls, log_radii)
     best = np.argsort(ratios, axis=0)[:2]
-    return scores.shape[1] * ratios.min(axis=0), modes[best.T]
+    return z.shape[1] * ratios.min(axis=0), modes[best.T]
 
 
-def _likely_modes(atlas: Atlas, scores: Floats, floor: float) -> NDArray[np.intp]:
+def _likely_modes(known: ModeIndex, z: Floats, floor: float) -> NDArray[np.intp]:
     """Those that are nearest to the most draws. One that is just the floor has no slopes."""
-    modes = np.flatnonzero(~np.isclose(atlas.log_likelihoods, floor, rtol=1e-14, atol=1e-9))
-    if len(modes) <= MAX_PROFILES or not len(scores):
-        return modes if len(scores) else modes[:0]
-    nearest = atlas.square_distances(scores[:500])[modes].argmin(axis=0)
+    modes = np.flatnonzero(~np.isclose(known.log_likelihoods, floor, rtol=1e-14, atol=1e-9))
+    if len(modes) <= MAX_PROFILES or not len(z):
+        return modes if len(z) else modes[:0]
+    nearest = known.square_distances(z[:500])[modes].argmin(axis=0)
     return modes[np.argsort(-np.bincount(nearest, minlength=len(modes)))[:MAX_PROFILES]]
 
 

@@ -10,14 +10,15 @@ from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
-from .probe import Asking, Probe
+from ..run.requests import Asking
+from .evaluator import Evaluator
 
 N_DRAWS, N_PAIRS, N_TRIALS = 2500, 48, 3
 # An axis is in the block if redrawing it shifts the distribution of the values by less than this
 # share of what it changes them by, one at a time.
 MAX_SHIFT = 0.6
 N_BINS, DRAWS_PER_STRETCH = 256, 200
-N_SIBLING_DRAWS, N_SIBLINGS = 256, 16
+N_SIBLING_DRAWS, N_SIBLINGS = 256, 6
 LOWEST = -1e100
 
 
@@ -41,45 +42,45 @@ class RoughAxis(Stored):
         shifts = self.shifts.mean(axis=0) if len(self.shifts) else np.ones(self.shifts.shape[1])
         return np.asarray((shifts < MAX_SHIFT) | (np.arange(len(shifts)) == self.axis))
 
-    def tried(self, centre: Floats, probe: Probe) -> Asking[Self]:
+    def tried(self, centre: Floats, evaluator: Evaluator) -> Asking[Self]:
         """With one more trial of which axes are in the block, if one is due."""
         n_dim = len(centre)
-        if len(self.shifts) >= N_TRIALS or N_PAIRS * n_dim > probe.n_left:
+        if len(self.shifts) >= N_TRIALS or N_PAIRS * n_dim > evaluator.n_left:
             return self
-        strata = (np.arange(N_PAIRS) + probe.rng.uniform(0.1, 0.9, (n_dim, N_PAIRS))) / N_PAIRS
-        redrawn, axes = ndtri(probe.rng.permuted(strata, axis=1)), np.arange(n_dim)
+        strata = (np.arange(N_PAIRS) + evaluator.rng.uniform(0.1, 0.9, (n_dim, N_PAIRS))) / N_PAIRS
+        redrawn, axes = ndtri(evaluator.rng.permuted(strata, axis=1)), np.arange(n_dim)
         points = np.tile(centre, (n_dim, N_PAIRS, 1))
         points[:, :, self.axis] = redrawn[self.axis]
         points[axes, :, axes] = redrawn
-        values = np.maximum((yield from probe.values(points)), LOWEST)
+        values = np.maximum((yield from evaluator.values(points)), LOWEST)
         ordered = np.sort(values, axis=1)
         shifts = np.abs(ordered - ordered[self.axis]).mean(axis=1)
         changes = np.abs(values - values[self.axis]).mean(axis=1)
         return replace(self, shifts=np.vstack([self.shifts, shifts / (changes + 0.5)]))
 
-    def siblings(self, centre: Floats, probe: Probe) -> Asking[tuple[Floats, Floats]]:
+    def siblings(self, centre: Floats, evaluator: Evaluator) -> Asking[tuple[Floats, Floats]]:
         """The best points with the axis held and the rest of its block redrawn, and their values.
 
         One period can have several modes, as where the faces cut a ridge between two angles.
         """
         is_redrawn = self.block & (np.arange(len(centre)) != self.axis)
-        n = min(N_SIBLING_DRAWS, probe.n_left // 2) if is_redrawn.any() else 0
-        scores = np.where(is_redrawn, probe.rng.standard_normal((n, len(centre))), centre)
-        values = yield from probe.values(scores)
+        n = min(N_SIBLING_DRAWS, evaluator.n_left // 2) if is_redrawn.any() else 0
+        z = np.where(is_redrawn, evaluator.rng.standard_normal((n, len(centre))), centre)
+        values = yield from evaluator.values(z)
         best = np.argsort(-values)[: min(N_SIBLINGS, np.count_nonzero(values > -np.inf))]
-        return scores[best], values[best]
+        return z[best], values[best]
 
     def redrawn(
-        self, centre: Floats, n_starts: int, probe: Probe
+        self, centre: Floats, n_starts: int, evaluator: Evaluator
     ) -> Asking[tuple[Self, Floats, Floats]]:
         """Also gives points to climb from, and their values: each beats the record of its bin."""
-        n = min(max(N_DRAWS, probe.batch_size), (2 * probe.n_left + 2) // 3)
-        scores = np.where(self.block, probe.rng.standard_normal((n, len(centre))), centre)
-        scores = scores[np.argsort(scores[:, self.axis])]
-        values = yield from probe.values(scores)
+        n = min(max(N_DRAWS, evaluator.batch_size), (2 * evaluator.n_left + 2) // 3)
+        z = np.where(self.block, evaluator.rng.standard_normal((n, len(centre))), centre)
+        z = z[np.argsort(z[:, self.axis])]
+        values = yield from evaluator.values(z)
         stretches = np.array_split(np.maximum(values, LOWEST), max(n // DRAWS_PER_STRETCH, 1))
         contrasts = np.concatenate([_contrasts(stretch) for stretch in stretches])
-        bins = np.minimum((ndtr(scores[:, self.axis]) * N_BINS).astype(int), N_BINS - 1)
+        bins = np.minimum((ndtr(z[:, self.axis]) * N_BINS).astype(int), N_BINS - 1)
         rows: list[int] = []
         records, is_open = self.records.copy(), np.ones(N_BINS, bool)
         for row in chain(*zip(np.argsort(-contrasts), np.argsort(-values), strict=True)):
@@ -93,7 +94,7 @@ class RoughAxis(Stored):
                 rows.append(row)
                 is_open[max(own - 1, 0) : own + 2] = False
                 records[own] = contrasts[row]
-        return replace(self, records=records), scores[rows], values[rows]
+        return replace(self, records=records), z[rows], values[rows]
 
 
 def _contrasts(values: Floats) -> Floats:

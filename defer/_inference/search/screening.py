@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from .modes import LEAST_DIP, Atlas
-from .probe import Asking, Probe
+from ..run.requests import Asking
+from .evaluator import Evaluator
+from .modes import LEAST_DIP, ModeIndex
 
 FRACTIONS = np.array([0.02, 0.15, 0.35, 0.6])  # of the way to the mode
 N_TARGETS = 3
@@ -21,7 +22,7 @@ class Lines(NamedTuple):
 
     fractions: Floats
     heights: Floats
-    densities: Floats  # of the posterior, in the coordinates of sites
+    densities: Floats  # of the posterior, in the coordinates of Laplace approximations
 
     def are_barred(self) -> NDArray[np.bool_]:
         """By a valley, or by a peak above the mode."""
@@ -52,25 +53,27 @@ class Lines(NamedTuple):
 
 def lines_to(
     modes: NDArray[np.intp],
-    scores: Floats,
+    z: Floats,
     values: Floats,
-    atlas: Atlas,
-    probe: Probe,
+    known: ModeIndex,
+    evaluator: Evaluator,
     floor: float,
 ) -> Asking[Lines]:
     """From each point to its mode. To a point that is not on it, the value `floor` is a valley."""
-    chart, n = probe.chart, len(scores)
-    fractions = FRACTIONS * probe.about_one(n, 1)
-    paths = chart.offsets(scores, atlas.scores[modes])
-    points, _ = chart.moved(scores, fractions[:, :, None] * paths[:, None])
-    between = yield from probe.values(points)
+    transform, n = evaluator.transform, len(z)
+    fractions = FRACTIONS * evaluator.about_one(n, 1)
+    paths = transform.offsets(z, known.z[modes])
+    points, _ = transform.moved(z, fractions[:, :, None] * paths[:, None])
+    between = yield from evaluator.values(points)
     between = np.where((between == floor) & (values[:, None] != floor), -np.inf, between)
-    points = np.concatenate([scores[:, None], points, atlas.scores[modes, None]], axis=1)
-    line = np.column_stack([values, between, atlas.log_likelihoods[modes]])
+    points = np.concatenate([z[:, None], points, known.z[modes, None]], axis=1)
+    line = np.column_stack([values, between, known.log_likelihoods[modes]])
     fractions = np.column_stack([np.zeros(n), fractions])
-    return Lines(fractions, line + chart.log_prior(points), line + chart.log_warped_prior(points))
+    return Lines(
+        fractions, line + transform.log_prior(points), line + transform.log_prior_density(points)
+    )
 
 
-def nearest(scores: Floats, atlas: Atlas) -> NDArray[np.intp]:
+def nearest(z: Floats, known: ModeIndex) -> NDArray[np.intp]:
     """By point, the modes to try, in order."""
-    return np.argsort(atlas.square_distances(scores), axis=0)[:N_TARGETS].T
+    return np.argsort(known.square_distances(z), axis=0)[:N_TARGETS].T

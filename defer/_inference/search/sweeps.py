@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..._basics.typing import Floats
-from .probe import Asking, Probe
+from ..run.requests import Asking
+from .evaluator import Evaluator
 
 N_POINTS = 96
 
@@ -15,17 +16,19 @@ N_POINTS = 96
 class Peaks(NamedTuple):
     """The local maxima of the sweeps other than the mode itself, highest first."""
 
-    scores: Floats
+    z: Floats
     values: Floats
     axes: NDArray[np.intp]
     prominences: Floats
 
 
-def sweep(centre: Floats, value: float, axes: NDArray[np.intp], probe: Probe) -> Asking[Peaks]:
-    grid = (np.arange(N_POINTS) + probe.rng.uniform(0.1, 0.9, (len(axes), N_POINTS))) / N_POINTS
+def sweep(
+    centre: Floats, value: float, axes: NDArray[np.intp], evaluator: Evaluator
+) -> Asking[Peaks]:
+    grid = (np.arange(N_POINTS) + evaluator.rng.uniform(0.1, 0.9, (len(axes), N_POINTS))) / N_POINTS
     lines, points = ndtri(grid), np.tile(centre, (len(axes), N_POINTS, 1))
     points[np.arange(len(axes)), :, axes] = lines
-    values = yield from probe.values(points)
+    values = yield from evaluator.values(points)
     dips = np.zeros(values.shape)
     for row, axis in enumerate(axes):
         own = int(np.searchsorted(lines[row], centre[axis]))

@@ -1,29 +1,22 @@
 """Sweeps find the modes of separable problems, and redrawing finds peaks with no slopes."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from defer._inference.search.modes import Modes, log_masses
-from defer._inference.search.probe import Probe
-from defer._inference.search.search import Search
+from defer._inference.search.seeders.axis_scans import AxisScans
 from defer._inference.search.sweeps import prominences
-from defer._inference.steps import axes, climb
-from playing import new_context, play, take_turns
 from problems import make_problem
+from rounds import go_on, hinted
 from search_problems import transit_search
 
 
 def searched(log_density, n_dim, n_total, n_allowed=5000):
-    context = new_context(n_dim)
-    play(Probe(context, 20).prior_draws(20), context, log_density)
-    take_turns(climb, context, log_density, n_total)
-    take_turns(axes, context, log_density, n_total, n_allowed)
-    return context
+    draws = np.random.default_rng(0).random((20, n_dim))
+    best = draws[log_density(draws).argmax()]
+    return hinted(log_density, best, AxisScans(), n_total=n_total, n_allowed=n_allowed)
 
 
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=12))
@@ -47,22 +40,20 @@ def test_a_smooth_mode_costs_one_sweep(jitter):
             0, jitter, len(u)
         )
 
-    context = searched(log_density, 6, 20_000)
-    assert not axes.has_work(context)
-    assert context.ledger.n_rows < 2500
+    assert searched(log_density, 6, 20_000)[1].ledger.n_rows < 2500
 
 
 @pytest.mark.parametrize("n_allowed", [200, 5000])
 def test_sweeps_find_every_mode_of_a_product(n_allowed):
-    context = searched(make_problem("loggamma8").log_density, 8, 20_000, n_allowed)
-    assert len({tuple(centre[:2] > 0) for centre in context.recall(Modes).sites.centres}) == 4
-    assert not axes.has_work(context)
+    search, context = searched(make_problem("loggamma8").log_density, 8, 20_000, n_allowed)
+    assert len({tuple(centre[:2] > 0) for centre in search.laplace.centres}) == 4
+    assert context.ledger.n_rows < 10_000
 
 
 def test_a_transit_is_found_in_both_of_its_epochs():
     problem = transit_search()
-    modes = searched(problem.log_density, 3, 15_000).recall(Modes)
-    assert special.logsumexp(log_masses(modes.sites)) == pytest.approx(problem.log_z, abs=0.3)
+    search, _ = searched(problem.log_density, 3, 15_000)
+    assert special.logsumexp(search.laplace.log_masses) == pytest.approx(problem.log_z, abs=0.3)
 
 
 def test_a_second_signal_is_found_on_top_of_the_first():
@@ -78,40 +69,18 @@ def test_a_second_signal_is_found_on_top_of_the_first():
     def log_density(u):
         return -0.5 * np.square(observed - wave(u[:, :3]) - wave(u[:, 3:])).sum(axis=1)
 
-    context = searched(log_density, 6, 20_000)
-    sites = context.recall(Modes).sites
-    frequencies = sites.centres[sites.values.argmax(), 1::3] + 0.5
+    search, _ = searched(log_density, 6, 20_000)
+    frequencies = search.laplace.centres[search.laplace.values.argmax(), 1::3] + 0.5
     assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
-    blocks = {rough.axis: rough.block for rough in context.recall(axes.Axes).rough}
+    blocks = {rough.axis: rough.block for rough in search.seeders[1].rough}
     assert np.flatnonzero(blocks[1]).tolist() == [1, 2]
-
-
-def test_the_first_sweep_comes_before_climbs_that_are_under_way():
-    def log_density(u):
-        return np.cos(90 * u[:, 0] + 6 * u[:, 1]) - np.square(u[:, 1] - 0.5)
-
-    context = new_context(2)
-    play(Probe(context, 20).prior_draws(20), context, log_density)
-    take_turns(climb, context, log_density, 5000)
-    search = Search(context, 10_000)
-    scores = context.rng.standard_normal((100, 2))
-    search.start(scores, log_density(special.ndtr(scores)))
-    search.close()
-    play(axes.turn(context, 250), context, log_density)
-    assert axes.has_rough_axis(context)
 
 
 def test_any_allowance_is_kept_on_a_rough_axis():
     def log_density(u):
         return np.cos(90 * u[:, 0] + 6 * u[:, 1])
 
-    context = searched(log_density, 2, 1, 250)
-    take_turns(climb, context, log_density, 10_000)
-    assert axes.has_rough_axis(context)
-    notes = dict(context.notes)
-    notes["Axes"] = replace(notes["Axes"], n_fruitless=axes.MAX_FRUITLESS)
-    for n_allowed in [1, 2, 5, 95, 96, 97, 110]:
-        context.notes.update(notes)
-        n_rows = context.ledger.n_rows
-        play(axes.turn(context, n_allowed), context, log_density)
-        assert context.ledger.n_rows - n_rows <= n_allowed
+    search, context = searched(log_density, 2, 2000)
+    assert search.is_eager and search.seeders[1].rough
+    for n_allowed in [1, 2, 5, 95, 96, 97, 110, 400]:
+        go_on(search, context, log_density, 3 * n_allowed, n_allowed)

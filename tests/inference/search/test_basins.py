@@ -1,33 +1,22 @@
 """Draws of the prior lead to small basins, and `smallest_basin` says how small."""
 
-from dataclasses import replace
-from itertools import permutations
-
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from defer._inference.proposals.modes import Sites
-from defer._inference.search.chart import Chart
-from defer._inference.search.modes import Modes, log_masses
-from defer._inference.steps import basins, mirror
-from playing import new_context, play, take_turns
+from defer._inference.search.searching import Search
+from defer._inference.search.seeders.inside import Inside
+from defer._inference.search.seeders.slabs import Slabs
+from rounds import drawn_and_climbed, go_on, new_context
 from search_problems import make_modal
-from turns import context_with, normals
 
 
-def searched(log_density, n_dim, n_total, n_allowed=5000, **options):
-    context = new_context(n_dim, **options)
-    take_turns(basins, context, log_density, n_total, n_allowed)
-    return context
+def searched(log_density, n_dim, n_total, **options):
+    return drawn_and_climbed(log_density, n_dim, n_total, Slabs(), Inside(), **options)[0]
 
 
 def bell(u, centre, width):
     return stats.norm.logpdf(u, centre, width).sum(axis=1)
-
-
-def log_mass(context):
-    return special.logsumexp(log_masses(context.recall(Modes).sites))
 
 
 @pytest.mark.parametrize("name", ["unequal8", "heavy8", "lopsided6", "motley6"])
@@ -35,20 +24,20 @@ def test_basins_above_the_smallest_are_found(name):
     n_small = 0
     for seed in range(3):
         problem = make_modal(name, seed)
-        context = searched(problem.log_density, problem.n_dim, 20_000, seed=seed)
-        found = problem.labels(context.recall(Modes).sites.centres + 0.5)
-        shares, smallest = problem.basins(50_000), basins.smallest_basin(context.notes)
+        search = searched(problem.log_density, problem.n_dim, 20_000, seed=seed)
+        found = problem.labels(search.laplace.centres + 0.5)
+        shares, smallest = problem.basins(50_000), search.smallest_basin
         assert smallest < 3e-3
         assert len(set(found)) == len(found)
         assert set(found) >= set(np.flatnonzero(shares > smallest))
-        assert not basins.is_still_finding(context)
+        assert not search.is_still_finding
         n_small += (shares[found] < 0.02).sum()
     assert n_small
 
 
 def test_a_mode_that_predicts_the_draws_leaves_the_budget_to_them():
-    context = searched(lambda u: bell(u, 0.4, 0.01), 10, 20_000)
-    assert basins.smallest_basin(context.notes) < 6 / 20_000
+    search = searched(lambda u: bell(u, 0.4, 0.01), 10, 20_000)
+    assert search.smallest_basin < 6 / 20_000
 
 
 @pytest.mark.parametrize(("n_dim", "offset", "width"), [(20, 0, 0.004), (12, 0.02, 0.01)])
@@ -57,12 +46,12 @@ def test_a_spike_and_the_broad_mode_around_it_are_both_found(n_dim, offset, widt
         return np.logaddexp(bell(u, 0.4, 0.04), bell(u, 0.4 + offset, width))
 
     for seed in range(3):
-        modes = searched(log_density, n_dim, 20_000, seed=seed).recall(Modes)
-        assert log_masses(modes.sites) == pytest.approx([0, 0], abs=0.5)
+        modes = searched(log_density, n_dim, 20_000, seed=seed)
+        assert modes.laplace.log_masses == pytest.approx([0, 0], abs=0.5)
 
 
 def test_without_a_search_any_basin_may_be_missing():
-    assert basins.smallest_basin({}) == 1
+    assert Search.start(new_context(2)).smallest_basin == 1
 
 
 @pytest.mark.parametrize("floor", [-np.inf, -1e10, -100])
@@ -70,7 +59,9 @@ def test_a_peak_is_found_beyond_a_floor(floor):
     def log_density(u):
         return np.where(u.sum(axis=1) < 1, bell(u, [0.1, 0.05, 0.2, 0.15, 0.08], 0.004), floor)
 
-    assert log_mass(searched(log_density, 5, 3000, 3000)) == pytest.approx(0, abs=0.05)
+    assert special.logsumexp(
+        searched(log_density, 5, 3000, n_allowed=3000).laplace.log_masses
+    ) == pytest.approx(0, abs=0.05)
 
 
 def test_a_second_island_of_the_same_height_is_found():
@@ -78,40 +69,27 @@ def test_a_second_island_of_the_same_height_is_found():
         is_inside = (abs(u - 0.3) < 0.2).all(axis=1) | (abs(u - 0.8) < 0.05).all(axis=1)
         return np.where(is_inside, 0, -np.inf)
 
-    centres = searched(log_density, 3, 10_000).recall(Modes).sites.centres
+    centres = searched(log_density, 3, 10_000).laplace.centres
     assert set(centres[:, 0] > 0.2) == {False, True}
 
 
 def test_with_no_mass_it_only_draws():
-    context = searched(lambda u: np.full(len(u), -np.inf), 3, 5000)
+    search, context = drawn_and_climbed(lambda u: np.full(len(u), -np.inf), 3, 5000)
     assert all((batch.log_proposals == 0).all() for batch in context.ledger.batches)
-    assert basins.smallest_basin(context.notes) < 2e-3
+    assert search.smallest_basin < 2e-3
 
 
 def test_modes_without_end_are_noticed():
-    context = searched(lambda u: 20 * np.cos(40 * u).sum(axis=1), 5, 10_000)
-    assert basins.is_still_finding(context)
-    assert basins.smallest_basin(context.notes) > 0.01
-
-
-@pytest.mark.parametrize(("shift", "is_news"), [(0, False), (0.1, True)])
-def test_relabelled_copies_found_late_are_no_news(shift, is_news):
-    centres = np.array(list(permutations([-0.3, 0.05, 0.2])))
-    centres[1:] += shift
-    sites = Sites(centres, np.zeros(6), np.tile(0.01 * np.eye(3), (6, 1, 1)))
-    none = Modes.none(Chart(np.zeros(3, bool), np.zeros(3, bool)))
-    modes = replace(none, sites=sites, found_at=np.array([0, 9, 9, 9, 9, 9]), n_spent=10)
-    (context := context_with(normals(centres + 0.5, 0.01))).keep(modes)
-    assert basins.is_still_finding(context) == basins.has_heavy_late_find(context) == is_news
-    # If no symmetry holds, modes that look like copies get no help from the fit.
-    context.keep(mirror.Mirrored(1, 0, np.empty((0, 3), np.int64)))
-    assert basins.is_still_finding(context) and basins.has_heavy_late_find(context)
+    search = searched(lambda u: 20 * np.cos(40 * u).sum(axis=1), 5, 10_000)
+    assert search.is_still_finding
+    assert search.smallest_basin > 0.01
 
 
 def test_any_allowance_is_kept():
-    context = new_context(4)
-    for n_allowed in [*range(1, 60), 200, 1]:
-        n_rows = context.ledger.n_rows
-        play(basins.turn(context, n_allowed), context, make_modal("unequal4", 0).log_density)
-        assert context.ledger.n_rows - n_rows <= n_allowed
-    assert len(context.recall(Modes).sites)
+    search, log_density = (
+        Search.start(context := new_context(4)),
+        make_modal("unequal4", 0).log_density,
+    )
+    for n_allowed in [*range(1, 60), 200, 1, 700, 1500]:
+        search = go_on(search, context, log_density, 1, n_allowed)
+    assert len(search.modes.laplace)

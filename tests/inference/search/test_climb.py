@@ -7,12 +7,14 @@ import pytest
 from scipy import special, stats
 
 from defer._files.stored import from_record, to_record
-from defer._inference.proposals.modes import Sites
-from defer._inference.search.modes import Modes, log_masses
-from defer._inference.search.probe import Probe
-from defer._inference.search.search import Search
-from defer._inference.steps import climb
-from playing import new_context, play, take_turns
+from defer._inference.search.climbers import Climbers
+from defer._inference.search.evaluator import Evaluator
+from defer._inference.search.optimiser import Optimiser
+from defer._inference.search.periodicity import periodic_axes
+from defer._inference.search.searching import Search
+from defer._inference.search.seeders.slabs import Slabs
+from defer._inference.search.seeds import Seeds
+from rounds import go_on, hinted, new_context, play
 
 
 def tilted(n_dim):
@@ -25,25 +27,16 @@ def bell(u, centre, width):
     return stats.norm.logpdf(u, centre, width).sum(axis=1)
 
 
-def climbed(log_density, n_dim, n_allowed=20_000, n_draws=1, **options):
-    context = new_context(n_dim, **options)
-    play(Probe(context, n_draws).prior_draws(n_draws), context, log_density)
-    take_turns(climb, context, log_density, 100_000, n_allowed)
-    return context.recall(Modes), context
-
-
-def leave_starts(context, points):
-    scales = np.tile(0.01 * np.eye(context.n_dim), (len(points), 1, 1))
-    context.keep(
-        climb.Starts(Sites(np.asarray(points) - 0.5, np.full(len(points), np.nan), scales))
-    )
+def climbed(log_density, n_dim, n_draws=1, **options):
+    draws = np.random.default_rng(0).random((n_draws, n_dim))
+    return hinted(log_density, draws[np.argmax(log_density(draws))], **options)
 
 
 @pytest.mark.parametrize(("n_dim", "cost"), [(2, 150), (10, 500), (60, 9000)])
 def test_a_normal_gives_its_mean_and_covariance(n_dim, cost):
     normal = tilted(n_dim)
     modes, context = climbed(lambda u: np.atleast_1d(normal.logpdf(u)), n_dim)
-    (centre,), (scale,) = modes.sites.centres, modes.sites.scales
+    (centre,), (scale,) = modes.laplace.centres, modes.laplace.scales
     whitening = np.linalg.inv(np.linalg.cholesky(normal.cov))
     assert np.linalg.norm(whitening @ (centre + 0.5 - normal.mean)) < 0.5
     assert np.linalg.svdvals(whitening @ scale) == pytest.approx(1, abs=0.03)
@@ -53,8 +46,8 @@ def test_a_normal_gives_its_mean_and_covariance(n_dim, cost):
 def test_jitter_does_not_stop_a_climb():
     normal, noise = tilted(20), np.random.default_rng(0)
     modes, _ = climbed(lambda u: normal.logpdf(u) + noise.normal(0, 0.1, len(u)), 20)
-    assert normal.logpdf(modes.sites.centres[0] + 0.5) > normal.logpdf(normal.mean) - 1
-    assert log_masses(modes.sites) == pytest.approx([0], abs=2.5)
+    assert normal.logpdf(modes.laplace.centres[0] + 0.5) > normal.logpdf(normal.mean) - 1
+    assert modes.laplace.log_masses == pytest.approx([0], abs=2.5)
 
 
 @np.errstate(over="ignore")  # far from the peak
@@ -62,7 +55,7 @@ def test_exponential_falls_are_climbed():
     turn = stats.ortho_group.rvs(12, random_state=0) / np.geomspace(0.002, 0.02, 12)
     modes, context = climbed(lambda u: (lambda t: (t - np.exp(t)).sum(1))((u - 0.4) @ turn), 12)
     assert context.ledger.batches[0].values[0] < -1e15
-    assert modes.sites.values == pytest.approx([-12], abs=0.1)
+    assert modes.laplace.values == pytest.approx([-12], abs=0.1)
 
 
 def ball(u):
@@ -91,78 +84,88 @@ NORMALISED = {
 @pytest.mark.parametrize("name", NORMALISED)
 def test_the_widths_give_the_mass(name):
     modes, _ = climbed(NORMALISED[name], 3, n_draws=300)
-    assert log_masses(modes.sites) == pytest.approx([0], abs=1.6)
+    assert modes.laplace.log_masses == pytest.approx([0], abs=1.6)
 
 
 def test_a_large_offset_changes_nothing():
     modes, _ = climbed(lambda u: bell(u, 0.3, 0.01) - 1e12, 4)
-    assert log_masses(modes.sites) + 1e12 == pytest.approx([0], abs=0.3)
+    assert modes.laplace.log_masses + 1e12 == pytest.approx([0], abs=0.3)
 
 
 def test_a_likelihood_lost_in_its_offset_still_ends_in_a_mode():
     modes, _ = climbed(lambda u: np.full(len(u), -1e200), 5)
-    assert np.isfinite(modes.sites.scales).all()
-    assert len(modes.sites) == 1
+    assert np.isfinite(modes.laplace.scales).all()
+    assert len(modes.laplace) == 1
 
 
 def test_an_unbounded_axis_is_climbed_far_into_its_tail():
     modes, _ = climbed(lambda u: bell(special.ndtri(u), -6, 0.1), 2, unbounded=[0, 1])
-    assert log_masses(modes.sites) == pytest.approx([2 * stats.norm.logpdf(6, 0, 1.005)], abs=0.05)
+    assert modes.laplace.log_masses == pytest.approx([2 * stats.norm.logpdf(6, 0, 1.005)], abs=0.05)
 
 
-@pytest.mark.parametrize(("periodic", "n_modes"), [([0], 1), ([], 2)])
-def test_an_angle_goes_on_at_the_opposite_face(periodic, n_modes):
+def test_a_climb_goes_on_at_the_opposite_face_of_an_angle():
     def log_density(u):
         return bell((u + np.array([0.5, 0])) % 1, [0.51, 0.2], 0.02)
 
-    modes, _ = climbed(log_density, 2, periodic=periodic)
-    assert len(modes.sites) == n_modes
-    assert special.logsumexp(log_masses(modes.sites)) == pytest.approx(0, abs=0.25)
+    search, _ = hinted(log_density, [0.8, 0.5], periodic=[0])
+    assert search.laplace.log_masses == pytest.approx([0], abs=0.25)
 
 
-def test_short_turns_leave_the_best_point_and_go_on():
+@pytest.mark.parametrize(
+    ("along", "wraps"),
+    [
+        (lambda x: 50 * np.cos(2 * np.pi * x), True),
+        (lambda x: 1e4 * np.sin(6 * np.pi * x + 1) - 1e6, True),
+        (lambda x: -np.square(x - 0.5) / 1e-4, False),  # equal at the faces, but with a kink
+        (lambda x: np.cos(6 * x), False),
+        (lambda x: 0 * x, False),
+        (lambda x: np.where(abs(x - 0.5) < 0.4, 0, -np.inf), False),
+    ],
+)
+def test_an_axis_is_periodic_if_the_values_go_on_smoothly_at_the_opposite_face(along, wraps):
+    evaluator = Evaluator(context := new_context(2), Search.start(context).transform, 10)
+    asking = periodic_axes(np.zeros(2), evaluator)
+    assert play(asking, context, lambda u: along(u[:, 0]) + u[:, 1]).tolist() == [wraps, False]
+
+
+def test_short_rounds_leave_the_best_point_and_go_on():
     def log_density(u):
         return bell(u, 0.3, 0.01)
 
-    context = new_context(5)
-    play(Probe(context, 1).prior_draws(1), context, log_density)
-    play(climb.turn(context, 1), context, log_density)
-    assert context.recall(Modes).is_provisional
-    assert context.recall(Modes).sites.values == pytest.approx([context.ledger.peak])
+    search, context = hinted(log_density, np.full(5, 0.8), n_total=1, n_allowed=2)
+    assert not len(search.modes.laplace)
+    assert search.laplace.values == pytest.approx([context.ledger.peak])
     for _ in range(20):
-        play(climb.turn(context, 40), context, log_density)
-        context.keep(from_record(to_record(context.recall(Modes))))
-    assert not climb.has_work(context)
-    assert log_masses(context.recall(Modes).sites) == pytest.approx([0], abs=0.05)
+        search = from_record(to_record(go_on(search, context, log_density, 1, 40)))
+    assert search.modes.laplace.log_masses == pytest.approx([0], abs=0.05)
 
 
 def test_slopes_are_screened_off_and_a_spike_is_not():
     def log_density(u):
         return np.logaddexp(bell(u, 0.5, 0.05), bell(u, 0.53, 0.001))
 
-    context = new_context(4)
-    leave_starts(context, [*context.rng.uniform(0.1, 0.45, (100, 4)), np.full(4, 0.531)])
-    take_turns(climb, context, log_density, 10_000)
-    assert log_masses(context.recall(Modes).sites) == pytest.approx([0, 0], abs=0.1)
+    slopes = np.random.default_rng(0).uniform(0.1, 0.45, (100, 4))
+    search, context = hinted(log_density, [*slopes, np.full(4, 0.531)], Slabs())
+    assert search.laplace.log_masses == pytest.approx([0, 0], abs=0.1)
     assert context.ledger.n_rows < 1300
 
 
-def test_a_run_that_lost_its_notes_repeats_no_point():
-    context = new_context(3)
+def test_a_run_that_lost_its_cache_repeats_no_point():
+    context = new_context(3, hints=[[0.2, 0.5, 0.9], [0.5, 0.5, 0.5]])
     for _ in range(2):
-        context.notes.clear()
-        leave_starts(context, [[0.2, 0.5, 0.9], [0.5, 0.5, 0.5]])
-        take_turns(climb, context, NORMALISED["faces"], 10_000)
-    points = context.ledger.latest(10_000).scores
+        go_on(Search.start(context), context, NORMALISED["faces"], 3000, 3000)
+    points = np.hstack([batch.z for batch in context.ledger.batches])
     assert np.unique(points, axis=1).shape == points.shape
 
 
 def test_of_many_long_climbs_above_every_mode_the_highest_go_first():
-    context = climbed(lambda u: bell(u, 0.2, 0.01), 2)[1]
-    search, rises = Search(context, 1000), np.array([-50, 10, 30, 20])
-    search.start(np.arange(8).reshape(4, 2) / 8, search.atlas.heights[0] + rises)
-    for n_strides, n_moving in (0, 4), (100, 2):
-        search.climbers = replace(search.climbers, n_strides=np.full(4, n_strides))
-        stencil = next(search.advance()).scores.T
-        gaps = np.linalg.norm(stencil[:, None] - search.climbers.scores, axis=2)
+    search, context = climbed(lambda u: bell(u, 0.2, 0.01), 2)
+    evaluator = Evaluator(context, search.transform, 1000)
+    optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
+    values = optimiser.known.heights[0] + np.array([-50, 10, 30, 20])
+    climbers = Climbers.at(search.transform, np.arange(8).reshape(4, 2) / 8, values)
+    for n_iterations, n_moving in (0, 4), (100, 2):
+        optimiser.climbers = replace(climbers, n_iterations=np.full(4, n_iterations))
+        stencil = next(optimiser.advance(Seeds.none())).z.T
+        gaps = np.linalg.norm(stencil[:, None] - climbers.z, axis=2)
         assert set(gaps.argmin(axis=1)) == set(range(4 - n_moving, 4))

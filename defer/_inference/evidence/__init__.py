@@ -1,0 +1,1 @@
+"""Importance sampling, the estimate and its diagnostics."""

@@ -1,0 +1,88 @@
+"""The error bar, whether to believe it, and what would help if not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._basics.typing import Floats
+from ..._basics.weights import pareto_k
+from ..run.persistent import Report
+from .estimate import Estimate
+
+# A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
+LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 150, 1500
+# A tail is heavy beyond a Pareto k and a tail mass. With little mass even a high k is harmless.
+HEAVY_TAILS = (0.7, 0.02), (0.55, 0.08)
+# Between these k, from none to all of the tail mass joins the error bar.
+SUSPECT_PARETO_K = 0.35, 0.75
+# Walkers find from a tenth to most of what a fit lacks. Beyond these shares of the mass, a run goes
+# on learning if it can, and is flagged if it cannot.
+MOST_GAP, FLAGGED_GAP = 0.003, 0.015
+# Stages disagree if they differ by more than both of these: in log Z, and in standard errors.
+DISAGREEMENT = 0.05, 4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    log_z_err: float
+    least_n_eff: float
+    faults: tuple[str, ...]
+    is_well_sampled: bool  # whatever the search may have missed
+
+
+def raise_budget(n_evals: float) -> str:
+    """The advice, with the figure rounded up to 1, 2 or 5 times a power of ten."""
+    unit = 10 ** math.floor(math.log10(n_evals))
+    rounded = next(step * unit for step in (1, 2, 5, 10) if step * unit >= n_evals)
+    return f"Raise max_evals to about {rounded:,}"
+
+
+def assess(estimate: Estimate, report: Report, n_evals: int) -> Verdict:
+    """The faults that more evaluations can mend. The estimate must have mass."""
+    n_eff, k = estimate.n_eff, pareto_k(estimate.log_weights)
+    tail = tail_mass(estimate.weights, n_eff)
+    # A heavy tail goes on beyond the draws, so most runs miss a part of it and cannot tell.
+    beyond = tail * float(np.interp(np.nan_to_num(k), SUSPECT_PARETO_K, (0, 1)))
+    # However well the replicates agree, they say nothing of what is rarer than one draw.
+    floors = 1 / estimate.n_draws, math.ulp(estimate.log_z)
+    error = math.hypot(estimate.scatter, report.unseen_error, report.gap_share, beyond, *floors)
+
+    faults, more = [], raise_budget(3 * n_evals)
+    waste = 1 - n_eff / np.count_nonzero(estimate.weights > 0)
+    if n_eff < (needed := LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * waste**2):
+        # The fit improves with the budget, so the draws grow faster than it does.
+        advice = raise_budget(n_evals * min(1.5 * needed / n_eff, 10))
+        faults.append(f"the effective sample size is only {n_eff:.0f}. {advice}.")
+    if any(k > limit and tail > mass for limit, mass in HEAVY_TAILS):
+        faults.append(
+            f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed. "
+            f"{more}; write a hierarchical model in non-centred form."
+        )
+    if report.gap_share > FLAGGED_GAP:
+        faults.append(
+            f"walkers found {report.gap_share:.0%} of the mass beyond the fit's reach, as at the "
+            f"end of a ridge, and more may lie further on. {more}, or reparametrise."
+        )
+    gap = report.rough_log_z - estimate.log_z
+    if gap > max(DISAGREEMENT[0], DISAGREEMENT[1] * math.hypot(error, report.rough_error)):
+        faults.append(
+            f"the stages disagree: learning found log Z = {report.rough_log_z:.3f}, and measuring "
+            f"{estimate.log_z:.3f}. Check that the likelihood is deterministic. If it is: "
+            f"{more.lower()}."
+        )
+    if report.has_unfitted_mode:
+        faults.append(f"a mode was found too late to be measured. {more}.")
+    is_well_sampled = not faults and report.gap_share <= MOST_GAP
+    if report.is_still_finding:
+        faults.append(
+            "the posterior has many separate modes, and the search was too short for them or still "
+            f"finding new ones, so more may have been missed. {more}, or pass hints."
+        )
+    return Verdict(error, needed, tuple(faults), is_well_sampled)
+
+
+def tail_mass(weights: Floats, n_eff: float) -> float:
+    """The mass by which the weights exceed five times the typical one."""
+    typical = np.median(weights[weights > 0.1 / n_eff]) if n_eff > 1 else 0
+    return float(np.maximum(weights - 5 * typical, 0).sum())

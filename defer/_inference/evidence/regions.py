@@ -1,0 +1,125 @@
+"""Cuts the cube into regions along the fit, and joins those that touch into separate modes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.typing import Floats
+from ..._basics.weights import log_sums
+from ..._core.mixture import square_distances
+from ..._families.autoregressive import Autoregressive
+from ..._families.base import triangular
+from ..._families.mixture import NormalMixture
+from ..fit.cube import shifted
+from ..fit.folding import images
+from ..fit.laplace import KnownModes
+from ..fit.parts import Fit, Part
+from ..run.ledger import Batch
+from ..run.persistent import Regions
+
+# Every draw is compared with every region. The lightest beyond these are left out.
+MAX_REGIONS = 720
+# Two equal normals five standard deviations apart share this much of their mass, and the log
+# density falls this far between them.
+TOUCHING_OVERLAP, LEAST_DIP = 0.01, 2.5
+# A group of regions that shares this much of its own mass with others is a flank, not a mode.
+FLANK_OVERLAP = 0.05
+LEAST_MODE_SHARE = 1e-4
+MAX_NEIGHBOURS = 24  # of a region, to which saddles are sought
+MAX_LINKING_DRAWS = 10_000
+MAX_TERMS = 2**21  # at once, of regions times places: a large group has gigabytes of them
+
+
+def regions_of(fit: Fit, modes: KnownModes, rng: np.random.Generator) -> Regions:
+    """A normal for each component of a mixture, and for each flow, at each of its images."""
+    group, n_dim = modes.folding.group, len(modes.is_periodic)
+    if len(modes) and any(isinstance(part.family, Autoregressive) for part in fit):
+        fit = (modes.heaviest(),)
+    offsets = fit[0].transform.offsets
+    offsets = np.zeros(n_dim) if offsets is None else np.nan_to_num(offsets)
+    weights, clouds = (
+        np.concatenate(each) for each in zip(*(clouds_of(p, rng) for p in fit), strict=True)
+    )
+    heaviest = np.argsort(-weights, kind="stable")[: MAX_REGIONS // len(group)]
+    z = shifted(images(np.hstack(list(clouds[heaviest])), group), offsets)
+    clouds = z.reshape(n_dim, len(group) * len(heaviest), -1).transpose(1, 0, 2)
+    # Flat coordinates run steeply into the prior's tails, where one draw would rule a covariance.
+    middles = np.median(clouds, axis=2, keepdims=True).clip(-37, 37)
+    clouds = clouds.clip(np.minimum(middles - 2, -4), np.maximum(middles + 2, 4))
+    means = clouds.mean(axis=2)
+    scales = triangular((clouds - means[:, :, None]) / np.sqrt(clouds.shape[2]))
+    return Regions(np.tile(weights[heaviest], len(group)) / len(group), means, scales, offsets)
+
+
+def clouds_of(part: Part, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """By component, its weight and some draws, whose own mean and covariance are exact."""
+    family, n_dim = part.family, part.family.n_dim
+    normals = np.linalg.qr(rng.standard_normal((2 * n_dim + 30, n_dim)))[0].T
+    normals = np.hstack([normals, -normals]) * np.sqrt(normals.shape[1])
+    if isinstance(family, NormalMixture):
+        weights, points = (
+            family.weights,
+            np.hstack(family.means[:, :, None] + family.scales @ normals),
+        )
+    else:
+        weights, points = np.ones(1), family.inverse(normals)
+    z = np.nan_to_num(part.transform.inverse(points))
+    return part.weight * weights, z.reshape(n_dim, len(weights), -1).transpose(1, 0, 2)
+
+
+def log_terms(regions: Regions, z: Floats) -> Floats:
+    """`(K, n)`: each region's weighted log density, less a constant."""
+    return shifted_terms(regions, shifted(z, regions.turns))
+
+
+def shifted_terms(regions: Regions, z: Floats) -> Floats:
+    log_volumes = np.log(np.diagonal(regions.scales, axis1=1, axis2=2)).sum(axis=1)
+    arrays = z, regions.means, np.linalg.inv(regions.scales)
+    terms = square_distances(*(np.ascontiguousarray(each, float) for each in arrays))
+    terms *= -0.5
+    terms += (np.log(regions.weights) - log_volumes)[:, None]
+    return terms
+
+
+def regions_at(regions: Regions, batches: list[Batch]) -> NDArray[np.intp]:
+    return np.concatenate([log_terms(regions, batch.z).argmax(axis=0) for batch in batches])
+
+
+def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Labels. From the highest saddle down, two groups join unless both rise well above it."""
+    firsts, seconds = np.nonzero(np.triu(touches, 1))
+    starts, ends = regions.means[firsts], regions.means[seconds]
+    path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
+    places = np.vstack([regions.means, *path])
+    chunks = np.array_split(places, len(places) * len(touches) // MAX_TERMS + 1)
+    heights = np.concatenate([log_sums(shifted_terms(regions, chunk.T)) for chunk in chunks])
+    peaks, saddles = (
+        heights[: len(touches)],
+        heights[len(touches) :].reshape(len(path), -1).min(axis=0),
+    )
+    labels = np.arange(len(peaks))
+    for pair in np.argsort(-saddles, kind="stable"):
+        low, high = sorted(labels[[firsts[pair], seconds[pair]]], key=lambda label: peaks[label])
+        if peaks[low] < saddles[pair] + LEAST_DIP:
+            labels[labels == low] = high
+    return labels
+
+
+def modes_of(regions: Regions, draws: Floats) -> NDArray[np.intp]:
+    """By region, a label for its separate mode. The posterior's draws have equal weights."""
+    terms = log_terms(regions, draws)
+    shares = np.exp(np.maximum(terms - terms.max(axis=0), -100))
+    shares /= shares.sum(axis=0)
+    overlaps = shares @ shares.T / draws.shape[1]
+    masses = overlaps.sum(axis=1)
+    shared_shares = overlaps / np.maximum(np.minimum.outer(masses, masses), 1e-300)
+    least = np.sort(shared_shares)[:, -MAX_NEIGHBOURS:][:, :1]
+    touches = (shared_shares > TOUCHING_OVERLAP) & (shared_shares >= least)
+    labels = joined_over_saddles(regions, touches | touches.T)
+    for label in np.argsort(np.bincount(labels, masses), kind="stable")[:-1]:
+        if not (is_inside := labels == label).any():
+            continue
+        shared = np.bincount(labels, overlaps[is_inside].sum(axis=0))
+        mass, shared[label] = shared.sum(), 0
+        if shared.any() and (mass < LEAST_MODE_SHARE or shared.sum() > FLANK_OVERLAP * mass):
+            labels[is_inside] = shared.argmax()
+    return labels

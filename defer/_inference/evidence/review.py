@@ -1,0 +1,86 @@
+"""After each run of measuring draws: the estimate's standing, and what the result should say."""
+
+import math
+
+import numpy as np
+
+from ..fit.folding import images
+from ..fit.parts import log_fit
+from ..goal import Standing
+from ..run.persistent import Report
+from ..run.requests import Context
+from ..search.searching import Search
+from .diagnostics import assess
+from .estimate import Estimate
+from .regions import log_terms, modes_of
+from .sampling import Stage
+
+# A mode counts from this share of the mass or, in a crowd, of the heaviest mode's.
+MANY_MODES, LEAST_COUNTED_SHARE, LEAST_COUNTED_RATIO = 3, 0.02, 0.1
+# A search for many modes is short below so many evaluations a mode and a dimension, unless it has
+# seen basins this much below their mean.
+EVALS_PER_MODE, LEAST_BASIN_RATIO = 240, 0.2
+MOST_BEYOND = 50  # times what the walkers have found
+MOST_LOST = 0.04  # of the known modes' mass, by a fit that was never told of them
+
+
+def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing | None, bool]:
+    """Also says whether there may be more modes. The standing is None while there is no mass."""
+    if not (estimate := Estimate(context.ledger)).has_mass:
+        return None, False
+    if stage.is_tempered:  # it has lost the same share of the other modes, which nothing makes up
+        known_share = math.exp(min(stage.modes.log_mass - estimate.log_z, 0))
+        lost = stage.missed_share * (1 - known_share) * (stage.modes.n_effective > 2 * MANY_MODES)
+        is_still_finding = False
+    else:
+        lost, is_still_finding = (
+            stage.unfitted_share,
+            may_have_more_modes(estimate, stage, search, context),
+        )
+    # A fit that has been creeping along a ridge, and still has an edge, may have further to go.
+    gap_share = stage.gap_share()
+    drift = min(max(estimate.log_z - stage.earlier_log_z, 0) / 2, MOST_BEYOND * gap_share)
+    fields = {
+        "unseen_error": math.hypot(stage.unseen_error(), lost, drift),
+        "gap_share": gap_share,
+        "rough_log_z": stage.rough_log_z,
+        "rough_error": stage.rough_error,
+        "is_still_finding": is_still_finding or lost > MOST_LOST,
+        "has_unfitted_mode": False,
+        "has_too_many_copies": misses_images(estimate, stage, search),
+    }
+    verdict = assess(estimate, Report(**fields), context.ledger.n_evals)  # type: ignore[arg-type]
+    context.publish(stage.regions)
+    context.report(estimate.log_z, verdict.log_z_err, **fields)
+    numbers = estimate.n_draws, estimate.n_eff, verdict.least_n_eff, verdict.log_z_err
+    return Standing(*numbers, verdict.is_well_sampled), bool(fields["is_still_finding"])
+
+
+def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, context: Context) -> bool:
+    """The climbs alone cannot tell: those on one ridge all end at different places."""
+    modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
+    if min(len(modes.laplace), len(regions.weights) // n_images) < MANY_MODES:
+        return False
+    draws, tops = estimate.sample(2000), search.transform.from_coordinates(modes.laplace.centres).T
+    labels = modes_of(regions, draws)
+    of_draws, of_tops = (labels[log_terms(regions, each).argmax(axis=0)] for each in (draws, tops))
+    shares = np.bincount(of_draws, minlength=len(labels)) / len(of_draws)
+    is_counted = shares > min(LEAST_COUNTED_SHARE / n_images, LEAST_COUNTED_RATIO * shares.max())
+    if is_counted.sum() < MANY_MODES * n_images:
+        return False
+    n_effective = 1 / (shares @ shares) / n_images
+    is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
+    is_vouched_for = search.smallest_basin * n_effective < LEAST_BASIN_RATIO
+    np.minimum.at(found_at := np.full(len(labels), np.inf), of_tops, modes.found_at)
+    is_late = is_counted & np.isfinite(found_at) & (3 * found_at > 2 * modes.n_spent)
+    is_finding = is_late.sum() >= MANY_MODES and search.is_still_finding
+    return bool((is_short and not is_vouched_for) or is_finding)
+
+
+def misses_images(estimate: Estimate, stage: Stage, search: Search) -> bool:
+    """Whether the symmetries that are beyond the group lead to mass that the fit lacks."""
+    if not len(surplus := search.symmetry.surplus):
+        return False
+    folding, draws = search.symmetry.folding, estimate.sample(64)
+    own, moved = (log_fit(stage.fit, folding.folded(z)) for z in (draws, images(draws, surplus)))
+    return bool(np.mean(moved < np.tile(own, len(surplus)) - 5) > 0.2)

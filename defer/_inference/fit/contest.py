@@ -1,0 +1,188 @@
+"""Learners compete for draws. Each is judged on its own fresh draws before it trains on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._basics.typing import Flags, Floats
+from ..._basics.weights import log_sums
+from ..._files.stored import Stored
+from ..run.ledger import Kind, Rows
+from ..run.requests import Asking, Context, Request
+from .candidate import Candidate, next_beta
+from .entrants import ENTRANTS, USELESS, Aim, is_settled, leader_of, next_entrant, promise
+from .laplace import KnownModes
+from .parts import Fit, Part, normalised_fit, prior_part
+from .proposal import defended
+from .training import Appetite, updated
+
+# Light parts get draws by this power of their weights, as each has a whole shape to learn.
+ATTENTION = 0.4
+# Batches grow by this factor when they gain nothing, and with the run, up to a limit.
+GROWTH, LEAST_SHARE_OF_RUN, MAX_BATCH = 1.15, 1 / 60, 12_000
+NEAR = 3  # in level
+# A new mode outweighs a fit by this log ratio of their masses, and matters to it by this.
+OUTWEIGHING, LEAST_LOG_RATIO = 2, -7
+
+
+@dataclass(frozen=True, eq=False)
+class Contest(Stored):
+    candidates: tuple[Candidate, ...] = ()
+    n_spent: int = 0
+    n_symmetries: int = 1
+    known: Floats = field(default_factory=lambda: np.empty(0))  # the modes' values, as last seen
+
+    @property
+    def leader(self) -> Candidate:
+        return leader_of(self.candidates)
+
+    def with_candidate(self, new: Candidate) -> "Contest":
+        by_entrant = {each.entrant: each for each in (*self.candidates, new)}
+        return replace(self, candidates=tuple(by_entrant.values()))
+
+    def with_draws(self, drawn: Candidate) -> "Contest":
+        """Those that started from the modes also train on any draws that come near the mass."""
+        is_near = drawn.level > max(self.leader.level, drawn.log_z) - NEAR
+        if drawn.beta < 1 or not is_near:
+            return self.with_candidate(drawn)
+        shared = (
+            each
+            if ENTRANTS[each.entrant].is_tempered
+            else replace(each, batches=np.union1d(each.batches, drawn.batches))
+            for each in self.candidates
+        )
+        return replace(self, candidates=tuple(shared)).with_candidate(drawn)
+
+
+def with_modes(contest: Contest, modes: KnownModes, context: Context) -> tuple[Contest, bool]:
+    """With new modes added to the fits that miss them; and whether the leader did."""
+    leader, values = contest.leader if contest.candidates else None, modes.values
+    if len(modes.folding) != contest.n_symmetries:
+        contest = Contest(n_symmetries=len(modes.folding))
+    seen = np.append(contest.known, np.full(len(values), -math.inf))[: len(values)]
+    is_new = (abs(values - seen) > 1)[modes.numbers]
+    told = (told_of(is_new, each, each is leader, modes, context) for each in contest.candidates)
+    kept = tuple(each for each in told if each is not None)
+    contest = replace(contest, candidates=kept, known=values, n_spent=contest.n_spent * bool(kept))
+    if all(each.entrant for each in kept):
+        contest = contest.with_candidate(entered(0, contest, modes, context))
+    return contest, leader not in kept
+
+
+def told_of(
+    is_new: Flags, candidate: Candidate, leads: bool, modes: KnownModes, context: Context
+) -> Candidate | None:
+    """Itself if it misses none of the new modes, and None if they outweigh it."""
+    if candidate.beta < 1 or not is_new.any():
+        return candidate
+    log_z = max(candidate.log_z, candidate.level)
+    if not (is_missed := is_new & modes.missed_by(candidate.fit, log_z)).any():
+        return candidate
+    part, is_tempered = modes.heaviest(is_missed), ENTRANTS[candidate.entrant].is_tempered
+    log_ratio = math.log(part.weight) + (modes.log_mass - log_z if log_z > -math.inf else 0)
+    if log_ratio > OUTWEIGHING and (leads or not is_tempered):
+        return None
+    if log_ratio < LEAST_LOG_RATIO:
+        return candidate
+    if is_tempered:  # the modes that it misses tell how many it has lost, so it is never given one
+        return replace(candidate)
+    ratio = math.exp(log_ratio)
+    fit = started(candidate.entrant, [*candidate.fit, replace(part, weight=ratio)], context)
+    return replace(
+        candidate, fit=fit, efficiencies=candidate.efficiencies / (1 + ratio) ** 4, n_new=0
+    )
+
+
+def with_part(contest: Contest, part: Part, context: Context) -> Contest:
+    """With normals over some mass that the fits lack, for those that are slow to reach out."""
+    for each in contest.candidates:
+        if ENTRANTS[each.entrant].is_slow_from_afar and each.beta == 1:
+            fit = started(each.entrant, [*each.fit, part], context)
+            contest = contest.with_candidate(replace(each, fit=fit))
+    return contest
+
+
+def learnt(
+    contest: Contest, modes: KnownModes, context: Context, n_allowed: int, aim: Aim
+) -> Asking[Contest]:
+    """The next batch goes to the candidate that has had the fewest draws for its promise."""
+    if contest.leader.n_new and contest.leader.efficiency < aim.efficiency:
+        contest = contest.with_candidate(trained(contest.leader, modes, context))
+    spent, n_first = dict.fromkeys(range(len(ENTRANTS)), 0), context.ledger.n_rows
+    while (n_left := n_allowed - (n_spent := context.ledger.n_rows - n_first)) > 0:
+        now = aim._replace(n_left=aim.n_left - n_spent)
+        if (number := next_entrant(contest.candidates, contest.n_spent, now)) is not None:
+            contest = contest.with_candidate(entered(number, contest, modes, context))
+        if is_settled(contest.candidates, aim):
+            break
+        sizes = {each: batch_size(each, context) for each in contest.candidates}
+        promises = {each: promise(each, contest.leader, aim) for each in sizes}
+        chosen = min(sizes, key=lambda each: (spent[each.entrant] + sizes[each]) / promises[each])
+        if 2 * n_left < sizes[chosen] and (n_spent or n_left < 4 * context.n_dim + 20):
+            break
+        size = n_left if n_left < 1.3 * sizes[chosen] else sizes[chosen]
+        spent[chosen.entrant] += size
+        chosen = yield from drawn(chosen, size, modes, context)
+        contest = replace(contest, n_spent=contest.n_spent + size)
+        contest = contest.with_draws(trained(chosen, modes, context))
+        if contest.leader.log_z > -math.inf and not context.ledger.n_measured:
+            context.report(log_z=contest.leader.log_z)
+    return contest
+
+
+def entered(number: int, contest: Contest, modes: KnownModes, context: Context) -> Candidate:
+    if not ENTRANTS[number].is_tempered:
+        leader = contest.leader if contest.candidates and number else None
+        if (
+            leader
+            and ENTRANTS[leader.entrant].is_slow_from_afar
+            and leader.usual_efficiency > USELESS
+        ):
+            return Candidate(number, started(number, leader.fit, context), batches=leader.batches)
+        if len(modes):
+            return Candidate(number, started(number, [modes.heaviest()], context))
+    return Candidate(number, started(number, [prior_part(context.n_dim)], context), 0.0)
+
+
+def started(number: int, parts: Sequence[Part], context: Context) -> Fit:
+    return ENTRANTS[number].learner.start(normalised_fit(parts), context.rng)
+
+
+def appetite_of(candidate: Candidate) -> Appetite:
+    return ENTRANTS[candidate.entrant].learner.appetite(candidate.fit, candidate.progress)
+
+
+def batch_size(candidate: Candidate, context: Context) -> int:
+    least = appetite_of(candidate).n_draws
+    size = least * GROWTH ** min(candidate.n_setbacks, 40)
+    size = min(max(size, LEAST_SHARE_OF_RUN * context.ledger.n_evals), max(MAX_BATCH, least))
+    return max(int(size), context.settings.batch_size)
+
+
+def drawn(candidate: Candidate, n: int, modes: KnownModes, context: Context) -> Asking[Candidate]:
+    """With a fresh batch, from a proposal so wide that the fit's tails get values."""
+    proposal = defended(candidate.fit, appetite_of(candidate).wide_share, ATTENTION)
+    log_terms = proposal.log_terms(z := proposal.draw(n, context.rng))
+    log_proposals, log_factors = proposal.blended(log_terms), modes.folding.log_factors(z)
+    unfolded = modes.folding.unfolded(z, context.rng)
+    values = yield Request("learn", unfolded, Kind.LEARN, log_proposals - log_factors)
+    log_own = log_sums(log_terms[1::2] + np.log([[part.weight] for part in candidate.fit]))
+    candidate = candidate.judged(Rows(z, values + log_factors, log_proposals), log_own)
+    return candidate.with_batches(context.ledger, len(context.ledger.batches) - 1)
+
+
+def trained(candidate: Candidate, modes: KnownModes, context: Context) -> Candidate:
+    learner, ledger = ENTRANTS[candidate.entrant].learner, context.ledger
+    progress = candidate.progress._replace(n_new=min(candidate.n_new, MAX_BATCH))
+    if candidate.beta < 1:
+        latest = ledger.rows_of(candidate.batches[-1:])
+        candidate = replace(candidate, beta=next_beta(candidate.beta, latest, learner.STRIDE))
+    n = max(appetite_of(candidate).n_batches * batch_size(candidate, context), progress.n_new)
+    draws = candidate.draws(ledger, min(n, 8 * MAX_BATCH), modes.folding, context.rng)
+    if (top := draws.values.max(initial=-math.inf)) == -math.inf:
+        return replace(candidate, n_new=0)
+    draws = draws._replace(values=draws.values - top)
+    fit = normalised_fit(updated(candidate.fit, learner, draws, progress, context.rng))
+    return replace(candidate, fit=fit, n_new=0)

@@ -1,0 +1,101 @@
+"""Coordinates for the prior's unit cube.
+
+A point u of the cube is stored as z = Φ⁻¹(u), which keeps its digits in both tails. Densities are
+fitted in one of two unbounded coordinates an axis:
+
+- flat: u itself, continued linearly in z near the faces. Straight ridges stay straight.
+- open: z, scaled. Mass that fills the axis or leans on a face becomes bell-shaped.
+
+Before that, a periodic axis may be given a phase offset, so that its boundary lies where there is
+no mass, and be unwrapped if a ridge winds round it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..._basics.typing import Flags, Floats, Indices
+from ..._files.stored import Stored
+
+# The standard deviation of the prior on an open axis; on a flat one it is a little less.
+PRIOR_SCALE = 1 / math.sqrt(2 * math.pi)
+# A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
+# 2e-4 of the prior lies there.
+KNEE_Z = 3.5
+KNEE = 0.5 * math.erf(KNEE_Z / math.sqrt(2))
+KNEE_SLOPE = PRIOR_SCALE * math.exp(-0.5 * KNEE_Z**2)
+# A point that cannot be mapped is put here, beyond the reach of any prior.
+LOST_Z = 1e3
+
+
+def rolled(z: Floats, offsets: Floats) -> Floats:
+    moved = ndtri(((ndtr(z) + offsets) % 1).clip(1e-17, 1 - 2**-53))
+    return np.where(abs(z) < 7, moved, LOST_Z)  # further out, points would be rounded together
+
+
+def shifted(z: Floats, offsets: Floats) -> Floats:
+    """With so much added to each axis of the cube, modulo 1. It keeps volumes."""
+    if len(axes := np.flatnonzero(np.nan_to_num(offsets))):
+        z = z.copy()
+        z[axes] = rolled(z[axes], offsets[axes, None])
+    return z
+
+
+@dataclass(frozen=True, eq=False)
+class Unwrapping(Stored):
+    """A phase offset of one axis, by a quadratic of the others. It too keeps volumes."""
+
+    axis: int
+    origin: Floats  # in the cube
+    whitening: Floats  # (D - 1, D), blind to the axis
+    form: Floats  # (D, D)
+
+    def inputs(self, z: Floats) -> Floats:
+        """A row of ones, then the other axes. Far from its points, the quadratic levels off."""
+        others = self.whitening @ (ndtr(z) - self.origin[:, None])
+        return np.vstack([np.ones(z.shape[1]), others.clip(-30, 30)])
+
+    def applied(self, z: Floats, sign: int) -> Floats:
+        inputs, z = self.inputs(z), z.copy()
+        z[self.axis] = rolled(z[self.axis], sign * (inputs * (self.form @ inputs)).sum(axis=0))
+        return z
+
+
+@dataclass(frozen=True, eq=False)
+class CubeTransform(Stored):
+    """Points are columns."""
+
+    is_open: Flags
+    offsets: Floats | None = None  # NaN for an axis that is not periodic
+    unwrappings: tuple[Unwrapping, ...] = ()
+
+    @property
+    def periodic_axes(self) -> Indices:
+        return np.flatnonzero([] if self.offsets is None else ~np.isnan(self.offsets))
+
+    def moved(self, z: Floats) -> Floats:
+        """With the periodic axes offset and unwrapped."""
+        z = z if self.offsets is None else shifted(z, self.offsets)
+        for unwrapping in self.unwrappings:
+            z = unwrapping.applied(z, 1)
+        return z
+
+    def forward(self, z: Floats) -> tuple[Floats, Floats]:
+        """The coordinates, and the log density of the prior in them."""
+        z = self.moved(z)
+        coordinates, squares = PRIOR_SCALE * z, z * z
+        if (is_flat := ~self.is_open).any():
+            inner = z[is_flat].clip(-KNEE_Z, KNEE_Z)
+            coordinates[is_flat] = ndtr(inner) - 0.5 + (z[is_flat] - inner) * KNEE_SLOPE
+            squares[is_flat] -= inner * inner
+        return np.ascontiguousarray(coordinates), -0.5 * squares.sum(axis=0)
+
+    def inverse(self, coordinates: Floats) -> Floats:
+        z, flat = coordinates / PRIOR_SCALE, coordinates[~self.is_open]
+        inner = flat.clip(-KNEE, KNEE)
+        z[~self.is_open] = ndtri(inner + 0.5) + (flat - inner) / KNEE_SLOPE
+        for unwrapping in reversed(self.unwrappings):
+            z = unwrapping.applied(z, -1)
+        return z if self.offsets is None else shifted(z, -self.offsets)

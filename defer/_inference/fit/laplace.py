@@ -1,0 +1,134 @@
+"""Laplace's approximations at the modes, as starts for a fit and as checks on it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._basics.typing import Flags, Floats, Indices
+from ..._basics.weights import log_sum, normalised
+from ..._families.base import triangular
+from ..._families.mixture import NormalMixture
+from ..._files.stored import Stored
+from .cube import KNEE, PRIOR_SCALE, CubeTransform
+from .folding import Folding
+from .parts import Fit, Part, log_fit
+
+# Laplace's approximation can be far out, so a mode must be very light to be left out.
+LEAST_LOG_SHARE = -12
+# A fit misses a mode if its log density there is this much too low.
+LOG_SHORTFALL = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace(Stored):
+    """Normals at modes, in the coordinates of `CubeTransform(is_unbounded)`."""
+
+    centres: Floats  # (m, D)
+    values: Floats  # (m,), the log posterior density there
+    scales: Floats  # (m, D, D), Cholesky factors
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def log_masses(self) -> Floats:
+        widths = math.sqrt(2 * math.pi) * np.diagonal(self.scales, axis1=1, axis2=2)
+        return np.asarray(self.values + np.log(widths).sum(axis=1))
+
+    def take(self, rows: slice | Flags | Indices) -> "Laplace":
+        return Laplace(self.centres[rows], self.values[rows], self.scales[rows])
+
+    def joined(self, other: "Laplace") -> "Laplace":
+        return Laplace(
+            np.concatenate([self.centres, other.centres]),
+            np.concatenate([self.values, other.values]),
+            np.concatenate([self.scales, other.scales]),
+        )
+
+
+def max_components(n_dim: int) -> int:
+    """Fewer in more dimensions, since each costs more of the method's own time there."""
+    return 2400 // (n_dim + 2)
+
+
+class KnownModes:
+    """What the search has found, as the fit needs it: folded, and clear of periodic boundaries."""
+
+    def __init__(
+        self, laplace: Laplace, folding: Folding, is_unbounded: Flags, is_periodic: Flags
+    ) -> None:
+        self.folding, self.is_periodic, self.values = folding, is_periodic, laplace.values
+        self.transform = CubeTransform(is_unbounded)
+        self.numbers = np.empty(0, np.intp)  # by normal, its mode's index in the search
+        self.log_mass = -math.inf
+        if not len(laplace):
+            return
+        log_masses = laplace.log_masses
+        numbers = np.argsort(-log_masses, kind="stable")
+        numbers = numbers[log_masses[numbers] - log_masses.max() > LEAST_LOG_SHARE]
+        normals = self._normals_at(laplace.take(numbers))
+        if len(folding) > 1:
+            normals, is_first = self._folded(normals)
+            normals, numbers = normals.take(is_first), numbers[is_first]
+        self.numbers = numbers
+        self.log_mass = log_sum(log_masses[numbers]) + math.log(len(folding))
+        self.part = self._offset(normals)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def n_effective(self) -> float:
+        return float(1 / np.square(self.part.normals.weights).sum()) if len(self) else 0.0
+
+    def heaviest(self, among: Flags | None = None) -> Part:
+        """As many of the normals as a mixture may have."""
+        rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
+        return self.part.take(rows[: max_components(self.part.normals.n_dim)])
+
+    def missed_by(self, fit: Fit, log_z: float) -> Flags:
+        """By normal. `log_z` is the evidence that the fit's own draws give."""
+        part, log_share = self.part, self.log_mass - max(log_z, self.log_mass - 50)
+        z = part.transform.inverse(part.normals.means.T)
+        log_heights = part.normals.log_heights - part.transform.forward(z)[1] + log_share
+        does_matter = np.log(part.normals.weights) + log_share > LEAST_LOG_SHARE
+        return np.asarray(does_matter & (log_heights > log_fit(fit, z) + LOG_SHORTFALL))
+
+    def _normals_at(self, laplace: Laplace) -> NormalMixture:
+        axes, lengths, _ = np.linalg.svd(laplace.scales)
+        scales = triangular(axes * lengths.clip(max=PRIOR_SCALE)[:, None, :])
+        # Against a face, the mass lies about a standard deviation inwards of the mode.
+        has_face = ~self.transform.is_open & ~self.is_periodic
+        sides = np.sign(laplace.centres) * ((abs(laplace.centres) > KNEE - 2e-3) & has_face)
+        sides /= np.linalg.norm(scales, axis=2)
+        means = laplace.centres - (scales @ scales.mT @ sides[:, :, None])[:, :, 0]
+        return NormalMixture(normalised(laplace.log_masses), means, scales)
+
+    def _folded(self, normals: NormalMixture) -> tuple[NormalMixture, Flags]:
+        """Each at its image nearest to the anchor; and whether it is the first to lie there."""
+        symmetries = self.folding.nearest(self.transform.inverse(normals.means.T))
+        means, scales = (
+            np.take_along_axis(np.concatenate([each, -each], axis=1), symmetries[:, :, None], 1)
+            for each in (normals.means[:, :, None], normals.scales)
+        )
+        normals = replace(normals, means=means[:, :, 0], scales=triangular(scales))
+        is_first = np.ones(len(means), bool)
+        for row, whitening in enumerate(normals.whitening):
+            offsets = (normals.means[row + 1 :] - normals.means[row]) @ whitening.T
+            is_first[row + 1 :] &= np.square(offsets).sum(axis=1) > 1
+        return normals, is_first
+
+    def _offset(self, normals: NormalMixture) -> Part:
+        """With each periodic boundary moved to where it is furthest from the modes."""
+        offsets, places = np.zeros(normals.n_dim), np.arange(64) / 64
+        for axis in np.flatnonzero(self.is_periodic):
+            gaps = abs((places[:, None] - normals.means[:, axis]) % 1 - 0.5)
+            widths = np.linalg.norm(normals.scales[:, axis], axis=1) + places[1]
+            nearby = np.exp(-gaps / widths) @ normals.weights
+            if nearby.min() < 0.5 * nearby[0]:
+                offsets[axis] = -places[nearby.argmin()]
+        means = np.where(offsets != 0, (normals.means + offsets + 0.5) % 1 - 0.5, normals.means)
+        offsets[~self.is_periodic] = np.nan
+        return Part(replace(self.transform, offsets=offsets), replace(normals, means=means))

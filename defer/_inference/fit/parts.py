@@ -1,0 +1,102 @@
+"""A fit to the posterior is a weighted sum of parts, each a density of any family."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._basics.typing import Flags, Floats, Indices
+from ..._basics.weights import log_sums
+from ..._families.base import Family, triangular
+from ..._families.flow import Flow
+from ..._families.mixture import NormalMixture
+from ..._files.stored import Stored
+from .cube import PRIOR_SCALE, CubeTransform
+
+# Stands for the log density where a family has overflowed, far from its mass.
+LOG_NOTHING = -1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Part(Stored):
+    transform: CubeTransform
+    family: Family
+    weight: float = 1.0
+    age: int = 0  # updates since its learner began with this form
+
+    def log_density(self, z: Floats) -> Floats:
+        """Relative to the prior, as are all densities of z."""
+        coordinates, log_prior = self.transform.forward(z)
+        return finite(self.family.log_density(coordinates) - log_prior)
+
+    def log_densities(self, z: Floats) -> Floats:
+        """`(2, n)`: its own, and that of its wide form."""
+        coordinates, log_prior = self.transform.forward(z)
+        return finite(np.array(self.family.log_densities(coordinates)) - log_prior)
+
+    def square_distances(self, z: Floats) -> Floats:
+        """From the normal that a flow began as. Any other part may be near anywhere."""
+        if not isinstance(self.family, Flow):
+            return np.zeros(z.shape[1])
+        return np.asarray(np.square(self.family.whitened(self.transform.forward(z)[0])).sum(axis=0))
+
+    @property
+    def normals(self) -> NormalMixture:
+        assert isinstance(self.family, NormalMixture)
+        return self.family
+
+    def take(self, components: Flags | Indices) -> "Part":
+        """Of a mixture. They keep their weights in the whole."""
+        weight = self.weight * self.normals.weights[components].sum()
+        return Part(self.transform, self.normals.take(components), weight)
+
+    def converted(self, transform: CubeTransform) -> "Part":
+        """Much the same mixture in other coordinates, matched a standard deviation out."""
+        normals, n_dim = self.normals, self.normals.n_dim
+        sides = normals.means[:, :, None] + np.concatenate([normals.scales, -normals.scales], 2)
+        z = self.transform.inverse(sides.transpose(1, 0, 2).reshape(n_dim, -1))
+        centres = transform.forward(self.transform.inverse(normals.means.T))[0].T[:, :, None]
+        sides = transform.forward(z)[0].reshape(n_dim, len(centres), -1).transpose(1, 0, 2)
+        # The nearer of each pair of sides: the other may lie beyond a knee or a boundary.
+        pairs = np.stack(np.split(sides - centres, 2, axis=2))
+        lengths = np.linalg.norm(pairs, axis=2, keepdims=True)
+        scales = np.where(lengths[0] < lengths[1], pairs[0], -pairs[1])
+        family = NormalMixture(normals.weights, centres[:, :, 0], triangular(scales))
+        return replace(self, transform=transform, family=family)
+
+
+Fit: TypeAlias = tuple[Part, ...]
+
+
+def finite(log_densities: Floats) -> Floats:
+    return np.where(abs(log_densities) < -LOG_NOTHING, log_densities, LOG_NOTHING)
+
+
+def normalised_fit(parts: Sequence[Part]) -> Fit:
+    total = sum(part.weight for part in parts)
+    return tuple(replace(part, weight=part.weight / total) for part in parts)
+
+
+def log_fit(fit: Fit, z: Floats) -> Floats:
+    return log_sums(np.array([part.log_density(z) + math.log(part.weight) for part in fit]))
+
+
+def prior_part(n_dim: int) -> Part:
+    """The prior is one normal where every axis is open."""
+    normal = NormalMixture(np.ones(1), np.zeros((1, n_dim)), PRIOR_SCALE * np.eye(n_dim)[None])
+    return Part(CubeTransform(np.ones(n_dim, bool)), normal)
+
+
+def merged(parts: Sequence[Part]) -> Part:
+    """Mixtures as one, in the coordinates of the heaviest."""
+    if len(parts) == 1:
+        return parts[0]
+    heaviest = max(parts, key=lambda part: part.weight)
+    each = [part if part is heaviest else part.converted(heaviest.transform) for part in parts]
+    weights = np.concatenate([part.weight * part.normals.weights for part in each])
+    means = np.concatenate([part.normals.means for part in each])
+    scales = np.concatenate([part.normals.scales for part in each])
+    family = NormalMixture(weights / weights.sum(), means, scales)
+    return Part(heaviest.transform, family, weights.sum())

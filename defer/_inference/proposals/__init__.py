@@ -1,1 +1,0 @@
-"""The densities that are drawn from, and how each is fitted."""

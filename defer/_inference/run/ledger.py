@@ -1,0 +1,181 @@
+"""Every evaluation of a run, once. Rows are only ever appended."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._basics.typing import Flags, Floats, Indices
+from ..._running.blobs import Blobs
+
+# Draw i of a measuring batch belongs to replicate i mod this. The replicates are independent.
+N_REPLICATES = 16
+
+
+class Kind(IntEnum):
+    """Why a batch was evaluated. The numbers are part of the file format."""
+
+    CHOSEN = 0
+    LEARN = 1  # random draws, to fit or search with
+    MEASURE = 2  # random draws from a proposal that was fixed beforehand: only these give log Z
+    RESTART = 3  # the same, from a proposal with mass where those before had next to none
+
+
+@dataclass(eq=False)
+class Batch:
+    """Points that were asked for together."""
+
+    step: str  # who asked, for progress reports and profiles
+    kind: Kind
+    stage: int  # measuring batches from one proposal share a number
+    z: Floats  # (D, n): the points of the unit cube, as standard normal quantiles
+    log_proposals: Floats | None  # for draws, relative to the prior
+    log_likelihoods: Floats  # NaN until told
+    # False where the prior gave out, which counts as zero, and for a copy of an earlier row.
+    is_evaluation: NDArray[np.bool_]
+    parameters: Floats | None = None  # (n, P); a box needs none kept
+    log_corrections: Floats | None = None  # the prior's density over that of its transform
+    log_priors: Floats | None = None  # only where the prior itself is not at hand
+    blobs: Blobs | None = None
+
+    def __len__(self) -> int:
+        return len(self.log_likelihoods)
+
+    @property
+    def is_measured(self) -> bool:
+        return self.kind in (Kind.MEASURE, Kind.RESTART)
+
+    @property
+    def values(self) -> Floats:
+        """The log of the integrand over the cube."""
+        if self.log_corrections is None:
+            return self.log_likelihoods
+        return self.log_likelihoods + self.log_corrections
+
+    @property
+    def log_weights(self) -> Floats:
+        return self.log_weights_less(0.0)
+
+    def log_weights_less(self, offset: float) -> Floats:
+        assert self.log_proposals is not None
+        values = self.values
+        return np.where(values > -math.inf, values - offset - self.log_proposals, -math.inf)
+
+    @property
+    def n_evals(self) -> int:
+        return int(np.count_nonzero(self.is_evaluation & ~np.isnan(self.log_likelihoods)))
+
+    def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
+        columns = {name: getattr(self, name) for name in COLUMNS}
+        taken: dict[str, Any] = {
+            name: None if each is None else each[rows] for name, each in columns.items()
+        }
+        blobs = None if self.blobs is None else self.blobs.take(rows)
+        return replace(self, z=np.ascontiguousarray(self.z[:, rows]), blobs=blobs, **taken)
+
+
+# The arrays of a batch that have a row for each point.
+COLUMNS = (
+    "log_proposals",
+    "log_likelihoods",
+    "is_evaluation",
+    "parameters",
+    "log_corrections",
+    "log_priors",
+)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """One batch with the labels of the first, and the columns that all have."""
+    columns = {name: [getattr(batch, name) for batch in batches] for name in COLUMNS}
+    whole = {
+        name: None if any(part is None for part in parts) else np.concatenate(parts)
+        for name, parts in columns.items()
+    }
+    z = np.concatenate([batch.z for batch in batches], axis=1)
+    blobs = Blobs.joined([batch.blobs for batch in batches], [len(batch) for batch in batches])
+    return replace(batches[0], z=z, blobs=blobs, **whole)  # type: ignore[arg-type]
+
+
+def pieces_of(batches: Sequence[Batch], rows: NDArray[np.intp]) -> Iterator[Batch]:
+    """The rows, which are sorted and count through all the batches, a batch at a time."""
+    starts = np.cumsum([0, *map(len, batches)])
+    cuts = np.searchsorted(rows, starts)
+    for number in np.flatnonzero(np.diff(cuts)).tolist():
+        yield batches[number].take(rows[cuts[number] : cuts[number + 1]] - starts[number])
+
+
+def z_at(batches: Sequence[Batch], rows: NDArray[np.intp]) -> Floats:
+    return np.concatenate([piece.z for piece in pieces_of(batches, rows)], axis=1)
+
+
+class Rows(NamedTuple):
+    """Some rows, as the method reads them."""
+
+    z: Floats  # (D, n)
+    values: Floats
+    log_proposals: Floats  # NaN for a chosen point
+
+    @property
+    def log_weights(self) -> Floats:
+        return np.where(self.values > -math.inf, self.values - self.log_proposals, -math.inf)
+
+    def take(self, rows: slice | Flags | Indices) -> "Rows":
+        return Rows(self.z[:, rows], self.values[rows], self.log_proposals[rows])
+
+
+class Ledger:
+    """The batches that have all their values, in order."""
+
+    def __init__(self, n_dim: int, batches: Iterable[Batch] = (), n_unrecorded: int = 0) -> None:
+        """Checkpoints before format version 3 counted some evaluations that they did not keep."""
+        self.n_dim, self.n_unrecorded = n_dim, n_unrecorded
+        self.batches: list[Batch] = []
+        self.n_evals, self.n_rows, self.n_measured = n_unrecorded, 0, 0
+        self._spent: Counter[str] = Counter()
+        self.peak = -math.inf  # the highest value
+        for batch in batches:
+            self.append(batch)
+
+    def append(self, batch: Batch) -> None:
+        self.batches.append(batch)
+        self.n_evals += batch.n_evals
+        self.n_rows += len(batch)
+        self.n_measured += len(batch) * batch.is_measured
+        self._spent[batch.step] += len(batch)
+        self.peak = max(self.peak, float(batch.values.max(initial=-math.inf)))
+
+    def spent_by(self, step: str) -> int:
+        return self._spent[step]
+
+    def rows_of(self, numbers: Iterable[int]) -> Rows:
+        return self._joined([(self.batches[number], slice(None)) for number in numbers])
+
+    def highest(self, n: int) -> Rows:
+        """The `n` highest rows with mass, highest first."""
+        batches = self.batches
+        values = np.concatenate([np.empty(0), *(batch.values for batch in batches)])
+        least = np.partition(values, -n)[-n] if len(values) > n else -math.inf
+        least = max(least, -np.finfo(float).max)
+        rows = self._joined(
+            [(batch, np.flatnonzero(batch.values >= least)[:n]) for batch in batches]
+        )
+        return rows.take(np.argsort(-rows.values, kind="stable")[:n])
+
+    def _joined(self, parts: list[tuple[Batch, slice | NDArray[np.intp]]]) -> Rows:
+        z, values, log_proposals = [np.empty((self.n_dim, 0))], [np.empty(0)], [np.empty(0)]
+        for batch, rows in parts:
+            z.append(batch.z[:, rows])
+            values.append(batch.values[rows])
+            own = batch.log_proposals
+            log_proposals.append(np.full(len(values[-1]), np.nan) if own is None else own[rows])
+        return Rows(
+            np.ascontiguousarray(np.concatenate(z, axis=1)),
+            np.concatenate(values),
+            np.concatenate(log_proposals),
+        )

@@ -1,0 +1,123 @@
+"""Finds the signed permutations of the axes that leave the likelihood as it is.
+
+A model with k exchangeable components has k! images of every mode, and a search finds only some of
+them. Candidates are the usual symmetries, and those that take one mode to another as high.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import permutations, product
+
+import numpy as np
+
+from ..._basics.typing import Flags, Indices
+from ..._files.stored import Stored
+from ..fit.folding import MAX_SYMMETRIES, Folding, Symmetries, generated, images
+from ..run.requests import Asking
+from .evaluator import Evaluator
+from .modes import LEAST_DIP, ModeIndex
+
+N_MATCHED, SAME_PLACE = 4, 0.15  # modes that are compared; standard deviations
+# On steps and plateaus, one equal value says little.
+N_WITNESSES, SAME_VALUE = 8, 1e-3
+# Within so many standard deviations, an image is of the same mode.
+SAME_MODE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry(Stored):
+    folding: Folding
+    failed: Symmetries
+    surplus: Symmetries  # these hold too, but would make the group too large
+    n_tested: int = 0  # with this many modes equally high
+
+    @classmethod
+    def none(cls, n_dim: int) -> "Symmetry":
+        return cls(Folding.none(n_dim), *np.empty((2, 0, n_dim), np.int64))
+
+
+def tested(
+    state: Symmetry, known: ModeIndex, evaluator: Evaluator, n_allowed: int
+) -> Asking[Symmetry]:
+    """With the untried candidates that move the heaviest mode, if they can all be afforded."""
+    modes, n_dim = equally_high(known), evaluator.n_dim
+    # The usual ones grow as D³.
+    if (n_modes := min(len(modes), N_MATCHED)) <= state.n_tested or n_allowed < n_dim**3 / 8:
+        return state
+    deduced = [symmetry for symmetry, is_matched in matchings(known, modes) if is_matched.all()]
+    tried = {row.tobytes() for row in (*state.folding.group, *state.failed, *state.surplus)}
+    candidates = np.unique(np.vstack([usual_symmetries(n_dim), *deduced]), axis=0)
+    candidates = candidates[[row.tobytes() not in tried for row in candidates]]
+    top, own = known.top(modes[0]), ModeIndex(known.laplace.take(modes[:1]), known.transform)
+    moved = images(top.z[:, None], candidates).T
+    candidates = candidates[own.square_distances(moved)[0] > SAME_MODE**2]
+    if len(candidates) + 2 * N_WITNESSES > n_allowed:
+        return state
+
+    steps = evaluator.rng.standard_normal((1, N_WITNESSES, n_dim)) @ top.scales.T
+    witnesses = known.transform.moved(
+        top.z[None], steps * np.linspace(0.2, 1, N_WITNESSES)[:, None]
+    )[0][0]
+    values = yield from evaluator.values(witnesses[: N_WITNESSES * bool(len(candidates))])
+    found = yield from evaluator.values(images(witnesses[:1].T, candidates).T)
+    holds = abs(found - values[:1]) < SAME_VALUE
+    state = replace(state, failed=np.vstack([state.failed, candidates[~holds]]), n_tested=n_modes)
+    group, surplus = state.folding.group, list(state.surplus)
+    # Those that move the fewest axes come first, so that they generate the rest.
+    for row in sorted(candidates[holds], key=lambda row: int(np.sum(row != np.arange(n_dim)))):
+        if (group == row).all(axis=1).any() or evaluator.n_left < N_WITNESSES:
+            continue
+        found = yield from evaluator.values(images(witnesses[1:].T, row[None]).T)
+        if np.isclose(found, values[1:], 0, SAME_VALUE).all():
+            larger = generated(np.vstack([group[1:], row]))
+            if len(larger) > MAX_SYMMETRIES:
+                surplus.append(row)
+            else:
+                group = larger
+    if len(group) > len(state.folding):
+        widths = np.linalg.norm(top.scales, axis=1) / known.transform.slopes(top.z)
+        state = replace(state, folding=Folding(group, top.z, widths.clip(1e-6, 1)))
+    return replace(state, surplus=np.array(surplus, np.int64).reshape(-1, n_dim))
+
+
+def equally_high(known: ModeIndex) -> Indices:
+    """The heaviest mode, then the others with the same likelihood."""
+    order = np.argsort(-known.laplace.log_masses, kind="stable")
+    return order[abs(known.log_likelihoods[order] - known.log_likelihoods[order[:1]]) < LEAST_DIP]
+
+
+def matchings(known: ModeIndex, modes: Indices) -> Iterator[tuple[Symmetries, Flags]]:
+    """Signed permutations that take most of one mode's axes to another's; and which axes."""
+    if len(modes) < 2:
+        return
+    from scipy.optimize import linear_sum_assignment
+
+    centres, n_dim = known.laplace.centres[modes], known.laplace.centres.shape[1]
+    reaches = SAME_PLACE * np.linalg.norm(known.laplace.scales[modes[:N_MATCHED]], axis=2)
+    for first, second in permutations(range(len(reaches)), 2):
+        gaps = abs(centres[second][:, None] - [[centres[first]], [-centres[first]]])
+        gaps = np.fmin(gaps / np.minimum.outer(reaches[second], reaches[first]), 1)
+        # Of two matches that are as good, the one that leaves an axis alone is the likelier.
+        gaps[0] -= 0.5 * np.eye(n_dim) * (gaps[0] < 1)
+        axes, order = linear_sum_assignment(gaps.min(axis=0))
+        is_matched = gaps.min(axis=0)[axes, order] < 1
+        symmetry = (order + n_dim * gaps.argmin(axis=0)[axes, order]).astype(np.int64)
+        if is_matched.mean() > 0.5 and (symmetry != axes)[is_matched].any():
+            yield symmetry, is_matched
+
+
+def usual_symmetries(n_dim: int) -> Symmetries:
+    """Mirroring one axis or all, and swapping neighbouring components of a model.
+
+    A component's parameters stand together, as in (a1, b1, a2, b2), or evenly apart, as in
+    (a1, a2, b1, b2).
+    """
+    axes = np.arange(n_dim)
+    rows = [*(axes + n_dim * np.eye(n_dim, dtype=int)), axes + n_dim]
+    for first, size, spacing in product(axes, range(1, n_dim // 2 + 1), range(1, n_dim // 2 + 1)):
+        one = first + spacing * np.arange(size)
+        other = one + (size if spacing == 1 else 1)
+        if other[-1] < n_dim:
+            rows.append(row := axes.copy())
+            row[one], row[other] = other, one
+    return np.unique(rows, axis=0).astype(np.int64)

@@ -1,0 +1,66 @@
+"""The method's state between rounds, and how near it is to a goal."""
+
+from dataclasses import dataclass
+
+from .._files.stored import Stored
+from .evidence.sampling import Baseline
+from .fit.contest import Contest
+from .goal import Goal, Standing
+from .search.searching import Search
+
+# Without `smallest_basin`, a goal is met only after so much search: in all, and a dimension.
+LEAST_SEARCH = 6000, 1500
+# And only once this share of the run is measuring draws, so that hard problems get more of them;
+# after such a search, only with so many.
+LEAST_MEASURED, LEAST_DRAWS = 0.08, 2000
+
+
+def least_search(n_dim: int) -> int:
+    return max(LEAST_SEARCH[0], LEAST_SEARCH[1] * n_dim)
+
+
+@dataclass(frozen=True, eq=False)
+class RunState(Stored):
+    search: Search
+    contest: Contest
+    baseline: Baseline | None = None
+    standing: Standing | None = None  # None if a mode has been found since
+    is_still_finding: bool = False
+    is_searched: bool = False  # by the earlier run of a warm start
+
+    @property
+    def is_sound(self) -> bool:
+        return self.standing is not None and self.standing.is_sound
+
+    def meets(self, goal: Goal, n_evals: int) -> bool:
+        return self.is_precise(goal, n_evals) and self.has_searched(goal)
+
+    def is_precise(self, goal: Goal, n_evals: int) -> bool:
+        n_draws = 0 if self.standing is None else self.standing.n_draws
+        has_draws = n_draws >= self._least_draws(goal, n_evals)
+        return goal.can_end_early and has_draws and goal.is_met(self.standing)
+
+    def has_searched(self, goal: Goal) -> bool:
+        return goal.can_end_early and self.search_progress(goal) >= 1 and not self.is_still_finding
+
+    def search_progress(self, goal: Goal) -> float:
+        search = self.search
+        if goal.smallest_basin:
+            return goal.smallest_basin / search.smallest_basin
+        n_needed = least_search(len(search.transform.is_open)) * (2 if search.is_promising else 1)
+        return 1.0 if self.is_searched else (search.modes.n_spent + 1) / n_needed
+
+    def draws_wanted(self, goal: Goal, n_evals: int) -> float:
+        """Further ones, by the draws so far: at most four times those, since they can mislead."""
+        standing, n_least = self.standing, 1.1 * self._least_draws(goal, n_evals)
+        if standing is None:
+            return max(1.1 * goal.n_eff, 256, n_least)
+        least = 0.1 if standing.is_sound or goal.progress(standing) < 1 else 1
+        n = standing.n_draws * min(max(1.02 / goal.progress(standing) - 1, least), 4)
+        return max(n, n_least - standing.n_draws)
+
+    def _least_draws(self, goal: Goal, n_evals: int) -> float:
+        is_short = goal.smallest_basin or self.is_searched
+        return max(
+            LEAST_MEASURED * n_evals, 0 if is_short else min(LEAST_DRAWS, goal.max_evals / 5)
+        )

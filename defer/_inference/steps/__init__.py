@@ -1,1 +1,0 @@
-"""The stages of the method, one a module. `outline` says which runs next."""

@@ -1,0 +1,83 @@
+"""Mass on a periodic boundary, and ridges that wind round an angle."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special
+
+import defer
+from defer._inference.fit.cube import CubeTransform, Unwrapping
+from defer._inference.fit.unwrapping import fitted_unwrapping, unwrapped
+from harder_problems import make_harder_problem
+
+
+def phase_of(z):
+    return 0.7 * z[:, 0] - 0.4 * z[:, 1] + 0.15 * z[:, 0] * z[:, 2] + 0.1 * z[:, 1] ** 2
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5))
+def test_unwrappings_are_undone_and_keep_volumes(seed, n_dim):
+    rng, unwrappings = np.random.default_rng(seed), []
+    for axis in 0, n_dim - 1:
+        whitening = 3 * rng.standard_normal((n_dim - 1, n_dim)) * (np.arange(n_dim) != axis)
+        unwrappings.append(
+            Unwrapping(axis, rng.random(n_dim), whitening, 0.1 * rng.random((n_dim, n_dim)))
+        )
+    transform = CubeTransform(np.zeros(n_dim, bool), rng.random(n_dim), tuple(unwrappings))
+    unit = rng.uniform(0.01, 0.99, (n_dim, 1)) + 1e-7 * np.eye(n_dim, n_dim + 1)
+    coordinates, _ = transform.forward(special.ndtri(unit))
+    assert_allclose(special.ndtr(transform.inverse(coordinates)), unit, atol=1e-8)
+    moved = special.ndtr(transform.moved(special.ndtri(unit)))
+    steps = (moved[:, :-1] - moved[:, -1:] + 0.5) % 1 - 0.5
+    assert np.linalg.det(steps / 1e-7) == pytest.approx(1, abs=0.01)
+
+
+def test_only_an_axis_that_is_wound_round_is_unwrapped():
+    rng = np.random.default_rng(0)
+    z, noise = rng.standard_normal((1200, 3)), 0.02 * rng.standard_normal(1200)
+
+    def scores_with(angles):
+        return special.ndtri(np.vstack([angles % 1, 0.5 + 0.05 * z.T]))
+
+    scores = scores_with(phase_of(z) + noise)
+    gathered = special.ndtr(fitted_unwrapping(scores, 0).applied(scores, 1)[0])
+    assert_allclose(gathered, 0.5 + noise, atol=0.015)
+    assert fitted_unwrapping(scores_with(rng.random(1200)), 0) is None
+    transform = CubeTransform(np.zeros(4, bool), np.array([0, np.nan, np.nan, np.nan]))
+    assert unwrapped(transform, scores_with(0.5 + 0.1 * phase_of(z) + noise)) is transform
+
+
+@pytest.mark.parametrize("periodic", [[0], None])
+def test_the_evidence_of_a_winding_sheet(periodic):
+    problem = make_harder_problem("helix5")
+    options = {"periodic": periodic, "max_evals": 60_000, "vectorized": True, "rng": 0}
+    posterior = defer.infer(problem.log_density, problem.bounds, **options)
+    assert posterior.reliable and posterior.n_eff > 3000
+    assert posterior.log_z == pytest.approx(problem.log_z, abs=0.02)
+    assert_allclose(posterior.std()[1:], 0.05, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_the_evidence_of_a_ridge_that_winds_round_two_angles():
+    n_flagged = 0
+    for seed in range(8):
+        problem = make_harder_problem("band6", seed)
+        options = {"periodic": [0, 1], "max_evals": 30_000, "vectorized": True, "rng": seed}
+        posterior = defer.infer(problem.log_density, problem.bounds, **options)
+        assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
+        n_flagged += not posterior.reliable
+    assert n_flagged <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peak_exactly_on_the_boundary_is_one_mode_and_as_easy_as_any(seed):
+    def log_density(u):
+        return 200 * (np.cos(2 * np.pi * u[:, 0]) - 1) - 0.5 * ((u[:, 1] - 0.4) / 0.02) ** 2
+
+    options = {"periodic": [0], "max_evals": 5000, "vectorized": True, "rng": seed}
+    posterior = defer.infer(log_density, [(0, 1)] * 2, **options)
+    log_z = np.log(special.i0e(200) * 0.02 * np.sqrt(2 * np.pi))
+    assert posterior.log_z == pytest.approx(log_z, abs=0.003)
+    assert len(posterior.by_mode()) == 1 and posterior.n_eff > 2000
