@@ -13,7 +13,16 @@ class Standing(Stored):
     n_eff: float
     least_n_eff: float  # for the diagnostics to pass
     error: float
-    is_sound: bool
+    has_gap: bool
+
+    @property
+    def is_sound(self) -> bool:
+        return self.n_eff >= self.least_n_eff and not self.has_gap
+
+    @property
+    def is_promising(self) -> bool:
+        """A few times as many of the same draws would be sound."""
+        return 3 * self.n_eff >= self.least_n_eff and not self.has_gap
 
 
 @dataclass(frozen=True)

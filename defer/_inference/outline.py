@@ -28,8 +28,8 @@ SEARCH_SHARES = (0.08, 0.15, 0.3), (0.3, 0.4, 0.5)
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
-# The efficiency at which learning stops, and that in a round of so many evaluations or more.
-GOOD, FAIR, LONG_ROUND = 0.7, 0.45, 10_000
+# The efficiency at which learning stops: after a gap, usually, and in a round of so many or more.
+FINE, GOOD, FAIR, LONG_ROUND = 0.8, 0.62, 0.45, 10_000
 # A fit with a lower efficiency is measured only in this last share of the budget.
 POOR, LAST_SHARE = 0.05, 0.15
 # Beyond this, another digit is worth less than a longer search.
@@ -52,11 +52,13 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
 
     can_measure = n >= LEAST_ROUND or len(state.contest.candidates) > 0
     n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
-    n_most = max(n_search, int(FIRST_SEARCH_SHARE * n))
+    n_most = n if n < LONG_ROUND / 4 < goal.max_evals - n_end else int(FIRST_SEARCH_SHARE * n)
+    n_most = max(n_search, n_most)
     search = yield from searched(state.search, context, n_search, n_most)
     state = replace(state, search=search)
-    context.report(smallest_basin=search.smallest_basin)
-    if can_measure and ledger.peak > -math.inf:
+    if search.smallest_basin < 1:  # until then, a run that has lost its cache keeps what it knew
+        context.report(smallest_basin=search.smallest_basin)
+    if can_measure and ledger.peak > -math.inf and n_end - ledger.n_evals > 0.1 * n:
         contest, has_new_mode = with_modes(state.contest, modes := search.known_modes(), context)
         state = replace(state, contest=contest, standing=None if has_new_mode else state.standing)
         context.report(has_unfitted_mode=has_new_mode and ledger.n_measured > 0)
@@ -77,10 +79,11 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
 def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Asking[RunState]:
     """One stage, in runs of draws that grow, or are just enough for the goal."""
     ledger, n_allowed = context.ledger, n_end - context.ledger.n_evals
+    n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
     yield from stage.check(Evaluator(context, state.search.transform, n_check))
-    while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 2 * n_allowed:
+    while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
         n = max(3 * stage.n_drawn, min(n_allowed / 3, 4000), 500)
         n = min(n, state.draws_wanted(goal, ledger.n_evals)) if goal.can_end_early else n
         n = max(n + N_REPLICATES - 1, context.settings.batch_size)
@@ -96,6 +99,8 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
         is_enough = not goal.can_end_early and n_end < goal.max_evals and ENOUGH.is_met(standing)
         if state.is_precise(goal, ledger.n_evals) or is_enough or (has_gap and has_room):
             break
+        if state.has_searched(goal) and goal.progress(standing) > 0.6 and not has_gap:
+            n_end = max(n_end, min(n_most, goal.max_evals))  # to finish is cheaper than a new round
     if not stage.n_drawn:
         return state
     contest = state.contest.with_draws(stage.leader())
@@ -133,6 +138,6 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
 
 def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -> Aim:
     """A long round can afford to measure with a fair fit. A short one needs a good one."""
-    is_sound = state.standing is None or state.is_sound
-    efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else GOOD + 0.1
+    is_sound = state.standing is None or state.standing.is_promising
+    efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else FINE
     return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left)

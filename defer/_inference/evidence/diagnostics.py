@@ -28,7 +28,7 @@ class Verdict:
     log_z_err: float
     least_n_eff: float
     faults: tuple[str, ...]
-    is_well_sampled: bool  # whatever the search may have missed
+    has_gap: bool  # the proposal has one, which more of its draws would not mend
 
 
 def raise_budget(n_evals: float) -> str:
@@ -54,6 +54,7 @@ def assess(estimate: Estimate, report: Report, n_evals: int) -> Verdict:
         # The fit improves with the budget, so the draws grow faster than it does.
         advice = raise_budget(n_evals * min(1.5 * needed / n_eff, 10))
         faults.append(f"the effective sample size is only {n_eff:.0f}. {advice}.")
+    n_faults = len(faults)
     if any(k > limit and tail > mass for limit, mass in HEAVY_TAILS):
         faults.append(
             f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed. "
@@ -73,13 +74,13 @@ def assess(estimate: Estimate, report: Report, n_evals: int) -> Verdict:
         )
     if report.has_unfitted_mode:
         faults.append(f"a mode was found too late to be measured. {more}.")
-    is_well_sampled = not faults and report.gap_share <= MOST_GAP
+    has_gap = len(faults) > n_faults or report.gap_share > MOST_GAP
     if report.is_still_finding:
         faults.append(
             "the posterior has many separate modes, and the search was too short for them or still "
             f"finding new ones, so more may have been missed. {more}, or pass hints."
         )
-    return Verdict(error, needed, tuple(faults), is_well_sampled)
+    return Verdict(error, needed, tuple(faults), has_gap)
 
 
 def tail_mass(weights: Floats, n_eff: float) -> float:

@@ -53,7 +53,7 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
     context.publish(stage.regions)
     context.report(estimate.log_z, verdict.log_z_err, **fields)
     numbers = estimate.n_draws, estimate.n_eff, verdict.least_n_eff, verdict.log_z_err
-    return Standing(*numbers, verdict.is_well_sampled), bool(fields["is_still_finding"])
+    return Standing(*numbers, verdict.has_gap), bool(fields["is_still_finding"])
 
 
 def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, context: Context) -> bool:

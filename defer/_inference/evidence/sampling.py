@@ -111,14 +111,14 @@ class Stage:
         """Of the mass, where one draw without the trail would have been much of the estimate."""
         if self.trail is None:
             return 0.0
-        log_weights = self._rows().log_weights
+        log_weights = self._log_weights()
         shares, gains = normalised(log_weights), np.concatenate(self._gains)
         is_gap = shares * gains > max(GAP_DRAW, ESCAPED / len(shares))
         return float(shares[is_gap] @ (1 - 1 / gains[is_gap]).clip(0))
 
-    def _rows(self) -> Rows:
-        ledger = self._context.ledger
-        return ledger.rows_of(range(self._first_batch, len(ledger.batches)))
+    def _log_weights(self) -> Floats:
+        batches = self._context.ledger.batches[self._first_batch :]
+        return np.concatenate([batch.log_weights for batch in batches])
 
     def draw(self, n: int) -> Asking[None]:
         """So many more evaluations, less what would not give each replicate one."""
@@ -153,7 +153,7 @@ class Stage:
         Mass m at which one draw would be a share s of the estimate adds a variance m s, or is
         missed whole if it is too rare to be drawn at all.
         """
-        log_weights = self._rows().log_weights
+        log_weights = self._log_weights()
         is_unseen = self._warnings.log_weights > log_weights.max()
         heavier = self._warnings.log_weights[is_unseen]
         shares = np.exp(np.minimum(heavier - log_sum(log_weights), 30))
@@ -164,7 +164,8 @@ class Stage:
     def leader(self) -> Candidate:
         """Judged on the stage's draws, which it may then train on."""
         context, leader = self._context, self._leader
-        rows = fewer(self._rows(), N_TRIAL_DRAWS)
+        rows = context.ledger.rows_of(range(self._first_batch, len(context.ledger.batches)))
+        rows = fewer(rows, N_TRIAL_DRAWS)
         rows = folded(rows, self.modes.folding, context.rng)
         leader = leader.judged(rows, log_fit(leader.fit, rows.z))
         return leader.with_batches(context.ledger, self._first_batch)

@@ -74,6 +74,10 @@ class Candidate(Stored):
         return float(np.nan_to_num(rise))
 
     @property
+    def last_gain(self) -> float:
+        return float(np.nan_to_num(np.diff(self.levels[-2:]).sum()))
+
+    @property
     def is_stalled(self) -> bool:
         n = max(3, len(self.levels) // 4)
         if len(self.levels) < 2 * n:

@@ -53,7 +53,8 @@ def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:
     if any(each.beta < 1 and promise(each, leader, aim) > 1 for each in candidates):
         return False
     if leader.efficiency >= aim.efficiency:
-        return not aim.tolerance < leader.rise < math.inf  # it may still be finding mass
+        # It may still be finding mass.
+        return leader.rise == math.inf or min(leader.rise, leader.last_gain + 0.03) <= aim.tolerance
     return aim.is_sound and leader.usual_efficiency > POOR and is_stuck(candidates, aim)
 
 
@@ -71,7 +72,8 @@ def promise(candidate: Candidate, leader: Candidate, aim: Aim) -> float:
     # The worse the leader fits, the less its lead says.
     scale = 0.1 + np.clip(np.nan_to_num(leader.log_z - leader.level), 0, 1)
     chance = math.exp(-min(max(gap, 0) / scale, 7)) * (2 if candidate is leader else 1)
-    if entrant.is_slow_from_afar and len(candidate.levels) > 1:
+    is_closing = len(candidate.levels) < 2 or candidate.last_gain > candidate.misfit / 3
+    if entrant.is_slow_from_afar and not is_closing:
         chance *= 0.1 if efficiency < USELESS else 0.3 if efficiency < FAIR else 1
     elif ENTRANTS[leader.entrant].is_slow_from_afar and not entrant.is_tempered:
         chance = max(chance, 1.0)  # it shares the leader's draws, and can fit more than that can
@@ -96,6 +98,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         cost = size * (1.5 + is_tempered * 8 / learner.STRIDE)
         is_due = n_spent >= cost * (2 if leader.rise > 0.05 else 1)
         is_due |= is_stuck(candidates, aim) and leader.usual_efficiency < FAIR
+        is_due &= leader.last_gain < max(leader.misfit / 3, 0.2)
         is_due &= is_wanted and (is_open or not is_tempered)
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:
             return number
