@@ -96,7 +96,9 @@ def main(
     theirs = (store if baseline == label else other).rows(baseline)
     if not (pairs := paired(theirs, [rows[case] for case in wanted])):
         raise SystemExit(f"{baseline!r} has none of these runs")
-    publish(comparison(pairs), quick=True)
+    publish(tables := comparison(pairs), quick=True)
+    if keep and len(pairs) == len(list(cases(True, True))) and label != baseline:
+        publish({"score": tables["score"]}, quick=False)
     print(f"\n{baseline} → {label}")
     if other.hardware().get(baseline, hardware()) != hardware():
         print(

@@ -10,7 +10,7 @@ from ..run.persistent import Report
 from ..settings import PriorFacts
 from .contents import Findings
 
-# Mass presses against a limit if this share of it lies within so many normal scores.
+# Mass presses against a limit if this share of it lies within so much of it in z.
 HIGHEST_EDGE_MASS, EDGE_WIDTH = 1e-3, 0.5
 FAR_Z, EDGE_FLOATS = 6, 16
 # Rounding this coarse moves the weights by a tenth.
@@ -19,7 +19,7 @@ FLOOR_SHARE = 0.95
 
 
 def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Report) -> list[str]:
-    """`draws` are of the posterior, with equal weights, as normal scores."""
+    """`draws` are of the posterior, with equal weights, in z."""
     faults, log_z = [], found.log_z
     below, above = facts.furthest_scores[:, :, None] - EDGE_WIDTH
     edge_mass = ((draws < -below) | (draws > above)).any(axis=0).mean()
