@@ -54,6 +54,7 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "partition": _without_seeder("PartitionPeaks"),
     "prior draws": _without_seeder("PriorDraws"),
     "axis scans": _without_seeder("AxisScans"),
+    "hops": _without_seeder("Hops"),
     "images": _without_seeder("Images"),
     "symmetry": [(searching, "tested", _same)],
     "unwrapping": [(flow, "unwrapped", lambda transform, *_: transform)],

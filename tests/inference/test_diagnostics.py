@@ -131,3 +131,14 @@ def test_the_budget_that_is_advised_is_enough(n_dim):
     with pytest.warns(defer.ReliabilityWarning, match="budget is too small"):
         advised = int(re.search(r"max_evals to (\d+) or more", run(100, 0).message)[1])
     assert all(run(advised, seed).reliable for seed in range(3))
+
+
+def test_nothing_but_a_floor_for_forbidden_points():
+    flagged("looks like a floor", lambda x: np.full(len(x), -1e10), [(0, 1)] * 3, max_evals=2000)
+
+
+def test_a_run_of_few_effective_draws_calls_its_evidence_a_lower_bound_and_suspects_no_floor():
+    posterior = flagged(
+        "lower bound", lambda x: 1e4 * np.sin(300 * x).sum(1), [(0, 1)] * 6, max_evals=400
+    )
+    assert "repeated" not in posterior.message

@@ -23,8 +23,8 @@ from ..run.persistent import Partition, Regions
 from ..settings import PriorFacts
 from .contents import Findings
 from .earlier_results import doubts_of_prior
-from .limits import floor_remark, limit_faults
-from .messages import NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
+from .limits import floor_of, floor_remark, limit_faults
+from .messages import LOWER_BOUND, NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
 from .outliers import with_outliers_capped
 from .posterior import Posterior
 from .representing import representative_rows
@@ -60,12 +60,14 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
         labels[rows],
     )
     faults = [*verdict.faults, *goal_faults(data, verdict.log_z_err, estimate.n_eff)]
-    faults += limit_faults(draws, found, facts, report)
+    floor = floor_of(found.log_likelihood, estimate.weights[rows])
+    faults += limit_faults(draws, found, facts, report, floor)
     doubts = doubts_of_prior(found, facts.earlier)
     faults += doubts.faults
     remarks = [
         doubts.remark(verdict.log_z_err),
-        floor_remark(found.log_likelihood, estimate.weights[rows]),
+        LOWER_BOUND if verdict.faults else None,
+        floor_remark(floor),
         search_remark(data, report),
     ]
     return replace(

@@ -15,10 +15,13 @@ HIGHEST_EDGE_MASS, EDGE_WIDTH = 1e-3, 0.5
 FAR_Z, EDGE_FLOATS = 6, 16
 # Rounding this coarse moves the weights by a tenth.
 COARSEST_ROUNDING = 0.1
-FLOOR_SHARE = 0.95
+# A value that holds this share of the mass is a floor. One this low stands for forbidden points.
+FLOOR_SHARE, FORBIDDEN = 0.95, -1e6
 
 
-def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Report) -> list[str]:
+def limit_faults(
+    draws: Floats, found: Findings, facts: PriorFacts, report: Report, floor: float | None
+) -> list[str]:
     """`draws` are of the posterior, with equal weights, in z."""
     faults, log_z = [], found.log_z
     below, above = facts.furthest_scores[:, :, None] - EDGE_WIDTH
@@ -34,6 +37,11 @@ def limit_faults(draws: Floats, found: Findings, facts: PriorFacts, report: Repo
         faults.append(
             f"at log likelihoods near {log_z:.3g}, rounding has erased their differences. "
             "Subtract the constant inside the function."
+        )
+    elif floor is not None and floor <= FORBIDDEN:
+        faults.append(
+            f"nearly all of the mass lies on one repeated value, log L = {floor:.6g}, which looks "
+            "like a floor for forbidden points. Return -inf there, and pass hints."
         )
     if report.has_too_many_copies:
         faults.append(
@@ -54,12 +62,17 @@ def is_on_a_bound(found: Findings) -> bool:
     return False
 
 
-def floor_remark(log_likelihoods: Floats, weights: Floats) -> str | None:
-    """A flat likelihood may be meant, so this is no fault."""
-    value = log_likelihoods[weights.argmax()]
-    if weights[log_likelihoods == value].sum() < FLOOR_SHARE:
+def floor_of(log_likelihoods: Floats, weights: Floats) -> float | None:
+    """The value on which nearly all of the mass lies, if there is one that is repeated."""
+    is_level = log_likelihoods == (value := float(log_likelihoods[weights.argmax()]))
+    return value if is_level.sum() > 1 and weights[is_level].sum() >= FLOOR_SHARE else None
+
+
+def floor_remark(floor: float | None) -> str | None:
+    """A flat likelihood may be meant, so this alone is no fault."""
+    if floor is None or floor <= FORBIDDEN:
         return None
     return (
-        f"Nearly all of the mass lies on one repeated value, log L = {value:.6g}. If that is a "
+        f"Nearly all of the mass lies on one repeated value, log L = {floor:.6g}. If that is a "
         "floor for forbidden points, return -inf there, and pass hints."
     )

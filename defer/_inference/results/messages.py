@@ -8,6 +8,7 @@ NO_MASS = (
     "no mass was found: the likelihood was zero at every point. Check that the function returns "
     "a log likelihood, narrow the prior, raise max_evals, or pass hints where you expect mass."
 )
+LOWER_BOUND = "Until then, take log Z as a lower bound: its error bar cannot show unseen mass."
 
 
 def message_of(faults: list[str], remarks: list[str | None]) -> str:

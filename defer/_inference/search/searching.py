@@ -26,7 +26,7 @@ from .widths import Optimum
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
 CROWD = 200  # effective modes, times D
-EAGER = 5  # a seeder's share, above which it asks for a longer search
+EAGER = 10  # a seeder's share, above which it asks for a longer search
 
 
 @dataclass(frozen=True, eq=False)

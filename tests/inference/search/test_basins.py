@@ -5,9 +5,10 @@ import pytest
 from scipy import special, stats
 
 from defer._inference.search.searching import Search
+from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.inside import Inside
 from defer._inference.search.seeders.slabs import Slabs
-from rounds import drawn_and_climbed, go_on, new_context
+from rounds import drawn_and_climbed, go_on, hinted, new_context
 from search_problems import make_modal
 
 
@@ -93,3 +94,11 @@ def test_any_allowance_is_kept():
     for n_allowed in [*range(1, 60), 200, 1, 700, 1500]:
         search = go_on(search, context, log_density, 1, n_allowed)
     assert len(search.modes.laplace)
+
+
+def test_hops_find_a_neighbour_that_has_next_to_none_of_the_prior():
+    def log_density(u):
+        return np.logaddexp(bell(u, 0.5, 1e-4), bell(u, [0.502, 0.5, 0.5], 5e-5))
+
+    assert len(hinted(log_density, [0.4] * 3, n_total=5000)[0].laplace) == 1
+    assert len(hinted(log_density, [0.4] * 3, Hops(), n_total=5000)[0].laplace) == 2

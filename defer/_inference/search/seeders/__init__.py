@@ -4,6 +4,7 @@ from ..seeds import Seeder
 from .axis_scans import AxisScans
 from .heavy_draws import HeavyDraws
 from .hints import Hints
+from .hops import Hops
 from .images import Images
 from .inside import Inside
 from .partition import PartitionPeaks
@@ -21,4 +22,5 @@ SEEDERS: tuple[Seeder, ...] = (
     Slabs(),
     AxisScans(),
     Inside(),
+    Hops(),
 )

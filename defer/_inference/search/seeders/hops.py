@@ -1,0 +1,34 @@
+"""Hops from the heavy modes, for others that lie near them but have little of the prior."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...._basics.weights import normalised
+from ...._files.stored import Stored
+from ...run.requests import Asking
+from ..seeds import Seeds, View
+
+LENGTHS = 10, 80  # in the mode's standard deviations, along each axis that moves
+N_HOPS, SHARES = 16, (0.2, 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Hops(Stored):
+    def share(self, view: View) -> float:
+        """The more modes there are, however light, the closer they lie."""
+        has_room = len(view.modes.laplace) > 0 and view.evaluator.n_left >= 10 * N_HOPS
+        return has_room * float(np.clip(len(view.known) - 4, *SHARES))
+
+    def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
+        evaluator, known, rng = view.evaluator, view.known, view.evaluator.rng
+        masses, n = view.modes.laplace.log_masses, max(N_HOPS, evaluator.batch_size)
+        n = min(n, evaluator.n_left)
+        mode = rng.choice(len(masses), p=normalised(masses / 2))
+        steps = rng.standard_normal((n, evaluator.n_dim)) @ known.scales[mode].T
+        # Some move along a few axes only, which leaves the fit of the other parameters as it is.
+        steps *= rng.random(steps.shape) < rng.choice([1, 2 / evaluator.n_dim], (n, 1))
+        steps *= np.exp(rng.uniform(*np.log(LENGTHS), (n, 1)))
+        z = evaluator.transform.moved(known.z[[mode]], steps[None, steps.any(axis=1)])[0][0]
+        return self, Seeds.best_of(z, (yield from evaluator.values(z)), known.scales[mode])
