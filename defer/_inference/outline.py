@@ -65,7 +65,8 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
         if state.is_precise(goal, ledger.n_evals) and ledger.n_evals > n_first:
             return state
 
-        n_learn = int(n_end - MEASURE_SHARE * n) - ledger.n_evals
+        n_left = n_end - ledger.n_evals  # a late find needs its share, however long the search was
+        n_learn = int(max(n_left - MEASURE_SHARE * n, n_left / 2 * has_new_mode))
         aim = aim_of(state, goal, n, search.is_crowded(modes), goal.max_evals - ledger.n_evals)
         contest = yield from learnt(contest, modes, context, n_learn, aim)
         state = replace(state, contest=contest)
