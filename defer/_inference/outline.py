@@ -14,7 +14,7 @@ from .fit.contest import learnt, with_modes, with_part
 from .fit.entrants import Aim
 from .goal import Goal
 from .run.ledger import N_REPLICATES
-from .run.requests import Asking, Context
+from .run.requests import Asking, Context, Request
 from .search.evaluator import Evaluator
 from .search.searching import Search, searched
 from .state import RunState, least_search
@@ -38,7 +38,7 @@ ENOUGH = Goal(0, tol=0.008, n_eff=10_000)
 
 def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[RunState | None]:
     """None if the run is over."""
-    ledger, n_first = context.ledger, context.ledger.n_evals
+    ledger, n_first, n_rows = context.ledger, context.ledger.n_evals, context.ledger.n_rows
     is_spent = goal.max_evals - n_first < (N_REPLICATES if ledger.n_measured else 1)
     if is_spent or (state and state.meets(goal, n_first)):
         return None
@@ -74,7 +74,10 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
         n_kept = max(LAST_SHARE * goal.max_evals, 2 * FIRST_ROUND * (context.n_dim + 1))
         if contest.leader.usual_efficiency > POOR or goal.max_evals - ledger.n_evals < n_kept:
             state = yield from measured(state, context, goal, n_end)
-    return state if ledger.n_evals > n_first else None
+    elif not can_measure and (n_left := n_end - ledger.n_evals) > 0:  # too few for a climb's step
+        yield Request("search", context.rng.standard_normal((context.n_dim, n_left)))
+    # Points beyond the prior's reach are rows but no evaluations, and there may be no others.
+    return state if n_rows < ledger.n_rows < 100 * (ledger.n_evals + 10) else None
 
 
 def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Asking[RunState]:

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import defer
 from defer._inference.fit.folding import Folding, generated, images
@@ -13,7 +13,7 @@ from defer._inference.run.ledger import Rows
 from defer._inference.search.seeders.images import Images
 from defer._inference.search.symmetry import usual_symmetries
 from harder_problems import make_harder_problem, normal
-from rounds import hinted
+from rounds import hinted, modes_at
 
 
 def needle_at(centre):
@@ -125,3 +125,18 @@ def test_folding_leaves_the_weights_right_even_if_the_symmetry_does_not_hold():
     assert_allclose(z @ weights / weights.sum(), [0.5, -1], atol=0.04)
     folded, log_factors = folding.folded_draws(rows, rng)
     assert_allclose(log_factors, folding.log_factors(folded.z), atol=1e-9)
+
+
+def test_a_mode_that_the_fold_cuts_in_two_keeps_all_of_its_mass():
+    # The second mode's two images are equally far from the first, which is the anchor.
+    centres, shares = np.array([[0.3, 0.7, 0.5], [0.5, 0.5, 0.9]]), np.array([0.7, 0.3])
+
+    def log_likelihood(x):
+        mirrored = np.array([x, 1 - x])[:, :, None]
+        terms = stats.norm.logpdf(mirrored, centres, 0.01).sum(axis=3) + np.log(shares)
+        return special.logsumexp(terms, axis=(0, 2))
+
+    modes = modes_at(centres, 0.01, log_likelihood, [[0, 1, 2], [3, 4, 5]])
+    assert modes.numbers.tolist() == [0, 1, 1]
+    assert_allclose(modes.part.normals.weights, [0.7, 0.15, 0.15], atol=0.03)
+    assert modes.log_mass == pytest.approx(np.log(2), abs=0.01)

@@ -69,11 +69,12 @@ class KnownModes:
         numbers = np.argsort(-log_masses, kind="stable")
         numbers = numbers[log_masses[numbers] - log_masses.max() > LEAST_LOG_SHARE]
         normals = self._normals_at(laplace.take(numbers))
+        self.log_mass = log_sum(log_masses[numbers])
         if len(folding) > 1:
-            normals, is_first = self._folded(normals)
-            normals, numbers = normals.take(is_first), numbers[is_first]
+            normals, rows = self._folded(normals)
+            self.log_mass += math.log(normals.weights.sum() * len(folding))
+            normals, numbers = normals.take(np.arange(len(rows))), numbers[rows]
         self.numbers = numbers
-        self.log_mass = log_sum(log_masses[numbers]) + math.log(len(folding))
         self.part = self._offset(normals)
 
     def __len__(self) -> int:
@@ -106,19 +107,33 @@ class KnownModes:
         means = laplace.centres - (scales @ scales.mT @ sides[:, :, None])[:, :, 0]
         return NormalMixture(normalised(laplace.log_masses), means, scales)
 
-    def _folded(self, normals: NormalMixture) -> tuple[NormalMixture, Flags]:
-        """Each at its image nearest to the anchor; and whether it is the first to lie there."""
-        symmetries = self.folding.nearest(self.transform.inverse(normals.means.T))
+    def _folded(self, normals: NormalMixture) -> tuple[NormalMixture, Indices]:
+        """Each at its image nearest to the anchor, once; and the row that each came from.
+
+        A mode that the fold cuts in two has a normal at either image, with its share of the weight.
+        """
+        (n_modes, n_dim), folding = normals.means.shape, self.folding
+        n = int(np.clip(2e6 / (n_modes * len(folding)), 4, 200))
+        steps = 1.5 * np.random.default_rng(0).standard_normal((n_dim, n))
+        points = np.hstack(normals.means[:, :, None] + normals.scales @ steps)
+        nearest = folding.nearest(self.transform.inverse(points))
+        pairs = np.column_stack([np.arange(n_modes).repeat(n), nearest])
+        pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+        rows, symmetries = pairs[:, 0], pairs[:, 1:, None]
         means, scales = (
-            np.take_along_axis(np.concatenate([each, -each], axis=1), symmetries[:, :, None], 1)
+            np.take_along_axis(np.concatenate([each, -each], axis=1)[rows], symmetries, 1)
             for each in (normals.means[:, :, None], normals.scales)
         )
-        normals = replace(normals, means=means[:, :, 0], scales=triangular(scales))
-        is_first = np.ones(len(means), bool)
-        for row, whitening in enumerate(normals.whitening):
-            offsets = (normals.means[row + 1 :] - normals.means[row]) @ whitening.T
+        weights, means, scales = (
+            normals.weights[rows] * counts / n,
+            means[:, :, 0],
+            triangular(scales),
+        )
+        is_first = np.ones(len(rows), bool)
+        for row, whitening in enumerate(np.linalg.inv(scales)):
+            offsets = (means[row + 1 :] - means[row]) @ whitening.T
             is_first[row + 1 :] &= np.square(offsets).sum(axis=1) > 1
-        return normals, is_first
+        return NormalMixture(weights[is_first], means[is_first], scales[is_first]), rows[is_first]
 
     def _offset(self, normals: NormalMixture) -> Part:
         """With each periodic boundary moved to where it is furthest from the modes."""

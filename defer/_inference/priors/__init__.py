@@ -1,1 +1,1 @@
-"""Priors as users write them, as maps from normal scores to parameters."""
+"""Priors as users write them, as maps from standard normal coordinates z to parameters."""

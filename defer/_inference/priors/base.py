@@ -15,8 +15,8 @@ Layout: TypeAlias = dict[str, int | slice]
 
 # Each draw holds every column, so 100,000 draws of this many fill 8 GB.
 MAX_COLUMNS = 10_000
-# Beyond this normal score, floats no longer hold the tail's probability.
-FURTHEST_SCORE = 37.0
+# Beyond this z, floats no longer hold the tail's probability.
+FURTHEST_Z = 37.0
 
 
 class Earlier(NamedTuple):
@@ -27,7 +27,7 @@ class Earlier(NamedTuple):
 
 
 class Prior(ABC):
-    """A map from D independent standard normal scores to P columns of parameters."""
+    """A map from D independent standard normal coordinates z to P columns of parameters."""
 
     n_dim: int
     names: Names  # (P,)
@@ -48,7 +48,7 @@ class Prior(ABC):
     earlier: tuple[Earlier, ...] = ()
 
     @abstractmethod
-    def parameters(self, scores: Floats) -> Floats:
+    def parameters(self, z: Floats) -> Floats:
         """Rows `(n, P)` for columns `(D, n)`."""
 
     @abstractmethod
@@ -59,7 +59,7 @@ class Prior(ABC):
         """Of the user's own prior, where it is known. For a discrete entry it is a mass."""
         return None
 
-    def log_correction(self, scores: Floats, points: Floats) -> Floats | None:
+    def log_correction(self, z: Floats, points: Floats) -> Floats | None:
         """The log of the prior's density over the one that `parameters` gives, if they differ."""
         return None
 
@@ -73,7 +73,7 @@ class Prior(ABC):
 
 
 class Entry(ABC):
-    """A part of a prior, independent of the rest. Scores are `(d, n)` and values `(p, n)`."""
+    """A part of a prior, independent of the rest. z is `(d, n)` and values are `(p, n)`."""
 
     is_discrete = False
 
@@ -89,7 +89,7 @@ class Entry(ABC):
 
     @property
     def is_unbounded(self) -> Flags:
-        """By axis. The method then works in normal scores, and not in the cube."""
+        """By axis. The method then works in z, and not in the cube."""
         return np.asarray(np.isinf(self.support[self.leading]).any(axis=1))
 
     @property
@@ -97,7 +97,7 @@ class Entry(ABC):
         return np.full(len(self.support), self.is_discrete)
 
     @abstractmethod
-    def from_scores(self, scores: Floats) -> Floats: ...
+    def from_z(self, z: Floats) -> Floats: ...
 
     @abstractmethod
     def to_unit(self, values: Floats) -> Floats: ...
@@ -107,7 +107,7 @@ class Entry(ABC):
 
 
 def full_reach(n_dim: int) -> Floats:
-    return np.full((2, n_dim), FURTHEST_SCORE)
+    return np.full((2, n_dim), FURTHEST_Z)
 
 
 def check_size(n_dim: int, n_columns: int = 0) -> None:

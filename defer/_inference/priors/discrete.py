@@ -1,4 +1,4 @@
-"""Discrete distributions. Each value holds a step of the normal scores as wide as its mass."""
+"""Discrete distributions. Each value holds a step of z as wide as its mass."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri_exp
 
 from ..._basics.typing import Floats
-from .base import FURTHEST_SCORE
+from .base import FURTHEST_Z
 from .laws import Function, Functions, Law
 
 # A table of this many values on each side of its middle takes a fraction of a second.
@@ -36,10 +36,10 @@ class Listed(Law):
             raise ArithmeticError(f"its masses add up to {np.exp(log_total):.6g}")
         edges = np.where(below < above, ndtri_exp(below - log_total), -ndtri_exp(above - log_total))
         self._edges = np.maximum.accumulate(edges)[1:-1]
-        self.furthest = min(-edges[0], FURTHEST_SCORE), min(edges[-1], FURTHEST_SCORE)
+        self.furthest = min(-edges[0], FURTHEST_Z), min(edges[-1], FURTHEST_Z)
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return self._values[np.searchsorted(self._edges, scores)]
+    def from_z(self, z: Floats) -> Floats:
+        return self._values[np.searchsorted(self._edges, z)]
 
 
 class WholeQuantiles(Law):
@@ -52,8 +52,8 @@ class WholeQuantiles(Law):
         self.support, self.log_density = functions.support, functions.log_density
         self._ppf = functions.ppf
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return np.asarray(self._ppf(ndtr(scores)), np.float64)
+    def from_z(self, z: Floats) -> Floats:
+        return np.asarray(self._ppf(ndtr(z)), np.float64)
 
 
 def on_lattice(functions: Functions, start: float | None) -> Law:
@@ -88,7 +88,7 @@ def listed_side(
     while True:
         values = start + side * np.arange(min(length, n_values), dtype=np.float64)
         logs = np.nan_to_num(log_mass(values), nan=-np.inf, neginf=-np.inf) if n_values else values
-        negligible = -(FURTHEST_SCORE**2) / 2 - 30
+        negligible = -(FURTHEST_Z**2) / 2 - 30
         is_whole = length >= n_values or logs[length // 2 :].max() < negligible < logs.max()
         if is_whole or length >= LONGEST_SIDE:
             return values, logs, is_whole

@@ -200,7 +200,7 @@ def continuous_law(functions: Functions, is_quick: bool) -> Law:
         return table
     direct = direct or Quantiles(functions)
     if max(direct.furthest) == 0:
-        median = direct.from_scores(np.zeros(1))[0]
+        median = direct.from_z(np.zeros(1))[0]
         raise ArithmeticError(f"it has invalid parameters, or overflows: its median is {median}")
     return direct
 

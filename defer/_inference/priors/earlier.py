@@ -19,7 +19,7 @@ N_DRAWS = 20_000  # of an Approximation, to fit a map to
 
 
 class FromDensity(Entry):
-    """The density's own map from normal scores, which is exact for it."""
+    """The density's own map from standard normal coordinates z, which is exact for it."""
 
     def __init__(self, model: Model) -> None:
         self.model, own = model, model.parameters.own
@@ -38,8 +38,8 @@ class FromDensity(Entry):
         parameters = self.model.parameters
         return np.array([parameters.domains[column].is_discrete for column in parameters.own])
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return self.model.transformed(scores).T
+    def from_z(self, z: Floats) -> Floats:
+        return self.model.transformed(z).T
 
     def to_unit(self, values: Floats) -> Floats:
         images, log_slopes = self.model.images(values.T)
@@ -70,7 +70,7 @@ class FromCells(FromDensity):
         logs = self._cells._judged_logpdf(np.ascontiguousarray(values.T))[0]
         return np.asarray(np.fmax(logs, -math.inf))
 
-    def log_correction(self, scores: Floats, values: Floats) -> Floats:
+    def log_correction(self, z: Floats, values: Floats) -> Floats:
         ratios = self.log_density(values) - super().log_density(values)
         return np.where(np.isfinite(ratios), ratios, -math.inf)
 

@@ -23,8 +23,8 @@ class Fixed(Entry):
     def __init__(self, value: float) -> None:
         super().__init__((value, value), np.empty((2, 0)))
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return np.repeat(self.support[:, :1], scores.shape[1], axis=1)
+    def from_z(self, z: Floats) -> Floats:
+        return np.repeat(self.support[:, :1], z.shape[1], axis=1)
 
     def to_unit(self, values: Floats) -> Floats:
         return values[:0]

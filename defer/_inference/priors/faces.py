@@ -11,7 +11,7 @@ from ..._basics.typing import Flags, Floats
 STEP = 1e-4  # in the cube
 # A column is derived if its gradient lies this nearly in the span of earlier ones.
 LEAST_NOVELTY = 1e-4
-# A value has an edge if it moves by no more than this share of its spread over the last two scores.
+# A value has an edge if it moves by at most this share of its spread over the last two units of z.
 SETTLED = 1e-3
 MOST_COLUMNS_WITH_EDGES = 200
 

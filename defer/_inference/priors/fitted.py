@@ -48,15 +48,15 @@ class Fitted(Entry):
     def _positions(self, values: Floats) -> Floats:
         return np.array([s.positions(row) for s, row in zip(self._stretches, values, strict=True)])
 
-    def from_scores(self, scores: Floats) -> Floats:
-        positions = self._mean + self._factor @ scores
+    def from_z(self, z: Floats) -> Floats:
+        positions = self._mean + self._factor @ z
         return np.array([s.values(row) for s, row in zip(self._stretches, positions, strict=True)])
 
-    def _to_scores(self, values: Floats) -> Floats:
+    def _to_z(self, values: Floats) -> Floats:
         return np.asarray(self._inverse @ (self._positions(values) - self._mean))
 
     def to_unit(self, values: Floats) -> Floats:
-        return np.where(self.log_density(values) > -math.inf, ndtr(self._to_scores(values)), np.nan)
+        return np.where(self.log_density(values) > -math.inf, ndtr(self._to_z(values)), np.nan)
 
     def log_density(self, values: Floats) -> Floats:
         logs = np.full(values.shape[1], -math.inf)
@@ -64,20 +64,20 @@ class Fitted(Entry):
             logs[is_finite] = self._log_density(values[:, is_finite])
         return np.where(np.isfinite(logs), logs, -math.inf)
 
-    def log_correction(self, scores: Floats, values: Floats) -> Floats:
-        positions = zip(self._stretches, self._mean + self._factor @ scores, strict=True)
+    def log_correction(self, z: Floats, values: Floats) -> Floats:
+        positions = zip(self._stretches, self._mean + self._factor @ z, strict=True)
         log_slopes = np.log(np.diag(self._factor))[:, None] + [
             s.log_slopes(t) for s, t in positions
         ]
         logs = self.log_density(values)
-        ratios = logs + (log_slopes - normal_log_density(scores)).sum(axis=0)
+        ratios = logs + (log_slopes - normal_log_density(z)).sum(axis=0)
         return np.where(logs > -math.inf, ratios, -math.inf)
 
     def _check_normalisation(self, draws: Floats, label: str) -> None:
         """By bridge sampling. A density that lacks its constant would shift log Z unseen."""
-        scores = np.random.default_rng(SEED).standard_normal(draws.shape)
-        at_ours = self.log_correction(scores, self.from_scores(scores))
-        at_theirs = self.log_correction(self._to_scores(draws), draws)
+        z = np.random.default_rng(SEED).standard_normal(draws.shape)
+        at_ours = self.log_correction(z, self.from_z(z))
+        at_theirs = self.log_correction(self._to_z(draws), draws)
         if (at_theirs == -math.inf).mean() > 0.01:
             raise ValueError(f"the logpdf of {label} is not finite at the prior's own draws")
         log_total = float(np.median(at_theirs))

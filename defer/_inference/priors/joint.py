@@ -1,4 +1,4 @@
-"""Joint distributions with an exact map from normal scores."""
+"""Joint distributions with an exact map from standard normal coordinates z."""
 
 import math
 from collections.abc import Callable
@@ -31,10 +31,10 @@ class Elliptical(Entry):
         furthest = np.hstack([each.furthest for each in self._students] or [full_reach(n_dim)])
         super().__init__([(-math.inf, math.inf)] * len(centre), furthest)
 
-    def from_scores(self, scores: Floats) -> Floats:
-        standard, squares = scores.copy(), self._df
+    def from_z(self, z: Floats) -> Floats:
+        standard, squares = z.copy(), self._df
         for k, student in enumerate(self._students):
-            standard[k] = student.from_scores(scores[k : k + 1]) * np.sqrt(squares / (self._df + k))
+            standard[k] = student.from_z(z[k : k + 1]) * np.sqrt(squares / (self._df + k))
             squares = squares + standard[k] ** 2
         return np.asarray(self._centre + self._factor @ standard)
 
@@ -78,13 +78,13 @@ class Dirichlet(Entry):
         )
         super().__init__([(0, 1)] * len(alpha), furthest)
 
-    def from_scores(self, scores: Floats) -> Floats:
-        values = np.ones((len(self._alpha), scores.shape[1]))
-        for k, row in enumerate(scores[:, None]):
-            share = self._shares[k].from_scores(row)[0]
+    def from_z(self, z: Floats) -> Floats:
+        values = np.ones((len(self._alpha), z.shape[1]))
+        for k, row in enumerate(z[:, None]):
+            share = self._shares[k].from_z(row)[0]
             rest = 1 - share
             if (is_large := share > 0.5).any():
-                rest[is_large] = self._rests[k].from_scores(-row[:, is_large])[0]
+                rest[is_large] = self._rests[k].from_z(-row[:, is_large])[0]
             values[k + 1] = values[k] * rest
             values[k] *= share
         return values
@@ -106,11 +106,11 @@ class OrderStatistics(Entry):
         self._n_left = np.arange(count, 0, -1.0)[:, None]
         super().__init__(np.repeat(one.support, count, 0), np.repeat(one.furthest, count, 1))
 
-    def from_scores(self, scores: Floats) -> Floats:
-        log_above = np.cumsum(log_ndtr(-scores) / self._n_left, axis=0)
-        values = self._one.from_scores(-ndtri_exp(log_above).reshape(1, -1))
+    def from_z(self, z: Floats) -> Floats:
+        log_above = np.cumsum(log_ndtr(-z) / self._n_left, axis=0)
+        values = self._one.from_z(-ndtri_exp(log_above).reshape(1, -1))
         # Rounding must not undo the order.
-        return np.maximum.accumulate(values.reshape(scores.shape), axis=0)
+        return np.maximum.accumulate(values.reshape(z.shape), axis=0)
 
     def to_unit(self, values: Floats) -> Floats:
         unit = self._one.to_unit(np.sort(values, axis=0).reshape(1, -1)).reshape(values.shape)

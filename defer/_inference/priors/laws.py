@@ -1,4 +1,4 @@
-"""Distributions of one variable, as increasing functions of a normal score."""
+"""Distributions of one variable, as increasing functions of z."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ..._basics.typing import Flags, Floats
-from .base import FURTHEST_SCORE, Entry
+from .base import FURTHEST_Z, Entry
 
 Function: TypeAlias = Callable[[Floats], Any]
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-# Above this score a quantile is taken from the upper tail, where `1 - p` has its digits.
-UPPER_TAIL_SCORE = 3.0
+# Above this z a quantile is taken from the upper tail, where `1 - p` has its digits.
+UPPER_TAIL_Z = 3.0
 # What root finders and quadratures raise. A TypeError comes of code for one number at a time, and
 # a SystemError of an overflow in SciPy's compiled code.
 NUMERICAL_FAILURES = ArithmeticError, RuntimeError, SystemError, TypeError, ValueError
-PROBED_SCORES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 30, FURTHEST_SCORE])
+PROBED_Z = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20, 25, 30, FURTHEST_Z])
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Functions:
 
 class Law(ABC):
     support: tuple[float, float]
-    furthest = FURTHEST_SCORE, FURTHEST_SCORE
+    furthest = FURTHEST_Z, FURTHEST_Z
     is_discrete = False
     log_density: Function | None
 
     @abstractmethod
-    def from_scores(self, scores: Floats) -> Floats:
+    def from_z(self, z: Floats) -> Floats:
         """Both are `(n,)`."""
 
     def to_unit(self, values: Floats) -> Floats:
@@ -56,7 +56,7 @@ class Law(ABC):
         low, high = np.array([-self.furthest[0]]), np.array([self.furthest[1]])
         for _ in range(56):
             middle = (low + high) / 2
-            is_above = has_passed(self.from_scores(middle))
+            is_above = has_passed(self.from_z(middle))
             low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
         return high
 
@@ -67,8 +67,8 @@ class StandardNormal(Law):
     def __init__(self) -> None:
         self.log_density = normal_log_density
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return scores
+    def from_z(self, z: Floats) -> Floats:
+        return z
 
     def to_unit(self, values: Floats) -> Floats:
         return ndtr(values)
@@ -90,11 +90,11 @@ class Quantiles(Law):
             self._check = None
         self.furthest = self._furthest(-1), self._furthest(1)
 
-    def from_scores(self, scores: Floats) -> Floats:
-        is_far = scores > UPPER_TAIL_SCORE
-        values = np.array(self._functions.ppf(ndtr(np.where(is_far, 0, scores))), np.float64)
+    def from_z(self, z: Floats) -> Floats:
+        is_far = z > UPPER_TAIL_Z
+        values = np.array(self._functions.ppf(ndtr(np.where(is_far, 0, z))), np.float64)
         if is_far.any():
-            values[is_far] = self._functions.isf(ndtr(-scores[is_far]))
+            values[is_far] = self._functions.isf(ndtr(-z[is_far]))
         return values
 
     def to_unit(self, values: Floats) -> Floats:
@@ -102,36 +102,36 @@ class Quantiles(Law):
         return super().to_unit(values) if cdf is None else np.asarray(cdf(values), np.float64)
 
     def _furthest(self, side: int) -> float:
-        n_sound = self._n_sound(side * PROBED_SCORES)
-        if n_sound in (0, len(PROBED_SCORES)):
-            return FURTHEST_SCORE if n_sound else 0.0
-        finer = np.linspace(PROBED_SCORES[n_sound - 1], PROBED_SCORES[n_sound], 9)
+        n_sound = self._n_sound(side * PROBED_Z)
+        if n_sound in (0, len(PROBED_Z)):
+            return FURTHEST_Z if n_sound else 0.0
+        finer = np.linspace(PROBED_Z[n_sound - 1], PROBED_Z[n_sound], 9)
         return float(finer[self._n_sound(side * finer[1:-1])])
 
-    def _n_sound(self, scores: Floats) -> int:
+    def _n_sound(self, z: Floats) -> int:
         """How many come before the first unsound one."""
         try:
-            is_sound = self._is_sound(scores)
+            is_sound = self._is_sound(z)
         except NUMERICAL_FAILURES:
-            return self._n_sound(scores[:-1]) if len(scores) > 1 else 0
+            return self._n_sound(z[:-1]) if len(z) > 1 else 0
         return int(np.append(is_sound, False).argmin())
 
-    def _is_sound(self, scores: Floats) -> Flags:
-        values, has_slope = self._has_slope(scores)
+    def _is_sound(self, z: Floats) -> Flags:
+        values, has_slope = self._has_slope(z)
         # In the bulk, a kink or a gap may lie just on a probe.
-        return np.asarray(np.isfinite(values) & (has_slope | (np.abs(scores) <= 3)))
+        return np.asarray(np.isfinite(values) & (has_slope | (np.abs(z) <= 3)))
 
-    def _has_slope(self, scores: Floats) -> tuple[Floats, Flags]:
+    def _has_slope(self, z: Floats) -> tuple[Floats, Flags]:
         """The quantiles, and whether they rise as the density implies or have met their bound."""
         step = 1e-4
-        triples = np.add.outer([-step, 0, step], scores)
-        below, values, above = self.from_scores(triples.ravel()).reshape(triples.shape)
+        triples = np.add.outer([-step, 0, step], z)
+        below, values, above = self.from_z(triples.ravel()).reshape(triples.shape)
         rounding = 8 * np.spacing(np.abs(values)) + np.finfo(float).tiny
         to_bound = np.abs(np.subtract.outer(self.support, values)).min(axis=0)
         # Near a bound, a rise may be too small for floats to show.
         has_slope = (above > below) | (to_bound <= rounding / step)
         if self._check is not None:
-            rise = 2 * step * np.exp(normal_log_density(scores) - self._check(values))
+            rise = 2 * step * np.exp(normal_log_density(z) - self._check(values))
             has_slope &= np.isfinite(rise) & (abs(above - below - rise) <= 0.02 * rise + rounding)
         return values, has_slope | (to_bound <= rounding)
 
@@ -146,11 +146,11 @@ class Scalars(Entry):
         support = self.loc + self.scale * law.support
         super().__init__(support, np.repeat(law.furthest, len(support)))
 
-    def from_scores(self, scores: Floats) -> Floats:
-        flat = scores.ravel()
+    def from_z(self, z: Floats) -> Floats:
+        flat = z.ravel()
         within = flat.clip(-self.law.furthest[0], self.law.furthest[1])
-        values = np.where(within == flat, self.law.from_scores(within), np.nan)
-        return self.loc + self.scale * values.reshape(scores.shape)
+        values = np.where(within == flat, self.law.from_z(within), np.nan)
+        return self.loc + self.scale * values.reshape(z.shape)
 
     def to_unit(self, values: Floats) -> Floats:
         return self.law.to_unit(((values - self.loc) / self.scale).ravel()).reshape(values.shape)

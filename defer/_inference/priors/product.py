@@ -92,15 +92,15 @@ class ProductPrior(Prior):
             return
         raise ValueError(f"{axis_label(self.names, column)} cannot be periodic: its prior {fault}")
 
-    def parameters(self, scores: Floats) -> Floats:
-        if scores.shape[1] == 0:
+    def parameters(self, z: Floats) -> Floats:
+        if z.shape[1] == 0:
             return np.empty((0, len(self.support)))
         if self.is_box:
-            return box_parameters(self.support, scores)
-        values = np.repeat(self.support[:, :1], scores.shape[1], axis=1)
+            return box_parameters(self.support, z)
+        values = np.repeat(self.support[:, :1], z.shape[1], axis=1)
         with np.errstate(all="ignore"):
             for entry, axes, columns in self._groups:
-                values[columns] = entry.from_scores(scores[axes])
+                values[columns] = entry.from_z(z[axes])
         values[list(self._copies)] = values[list(self._copies.values())]
         values[np.isinf(values)] = np.nan
         return np.ascontiguousarray(values.clip(self._lowest, self._highest, out=values).T)
@@ -123,13 +123,13 @@ class ProductPrior(Prior):
                 total += term
         return total
 
-    def log_correction(self, scores: Floats, points: Floats) -> Floats | None:
+    def log_correction(self, z: Floats, points: Floats) -> Floats | None:
         if not self._fitted:
             return None
         total = np.zeros(len(points))
         with np.errstate(all="ignore"):
             for entry, axes, columns in self._fitted:
-                total += entry.log_correction(scores[axes], points.T[columns])  # type: ignore[attr-defined]
+                total += entry.log_correction(z[axes], points.T[columns])  # type: ignore[attr-defined]
         return total
 
     def unit_hints(self, hints: ArrayLike) -> Floats:

@@ -14,33 +14,33 @@ from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
 
-FIRST_REACH = 6.0  # in normal scores; 1e-9 of the prior lies beyond
+FIRST_REACH = 6.0  # in z; 1e-9 of the prior lies beyond
 LEAD = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """Arrays are `(2, D)`: distances below and above the prior's median, in normal scores."""
+    """Arrays are `(2, D)`: distances below and above the prior's median, in z."""
 
     current: Floats
     furthest: Floats  # that the prior can be computed
-    best: float  # the highest log posterior density seen, in scores
+    best: float  # the highest log posterior density seen, in z
     peak: float = -math.inf  # the highest log likelihood
 
     @classmethod
     def start(cls, furthest: Floats) -> Self:
         return cls(np.minimum(FIRST_REACH, furthest), furthest, -math.inf)
 
-    def holds(self, scores: Floats) -> NDArray[np.bool_]:
+    def holds(self, z: Floats) -> NDArray[np.bool_]:
         below, above = self.current[:, :, None]
-        return np.asarray(((scores >= -below) & (scores <= above)).all(axis=0))
+        return np.asarray(((z >= -below) & (z <= above)).all(axis=0))
 
-    def extended(self, scores: Floats, log_likelihoods: Floats) -> Self:
-        values = log_likelihoods - 0.5 * np.einsum("in,in->n", scores, scores)
+    def extended(self, z: Floats, log_likelihoods: Floats) -> Self:
+        values = log_likelihoods - 0.5 * np.einsum("in,in->n", z, z)
         best = max(self.best, float(values.max(where=values > -math.inf, initial=-math.inf)))
-        matters = values > best - 12 - len(scores)
+        matters = values > best - 12 - len(z)
         peak = max(self.peak, float(log_likelihoods.max(initial=-math.inf)))
         matters |= (log_likelihoods == peak) & (peak > self.peak)
-        kept = scores.compress(matters, axis=1)
+        kept = z.compress(matters, axis=1)
         wanted = np.array([-kept.min(axis=1, initial=0), kept.max(axis=1, initial=0)]) + LEAD
         return type(self)(np.clip(wanted, self.current, self.furthest), self.furthest, best, peak)

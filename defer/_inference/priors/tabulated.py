@@ -15,14 +15,14 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit, log_expit, ndtri_exp
 
 from ..._basics.typing import Flags, Floats
-from .base import FURTHEST_SCORE
+from .base import FURTHEST_Z
 from .laws import Function, Law, normal_log_density
 
 DEGREE = 16
 NODES = chebyshev.chebpts2(DEGREE + 1)
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE)).T
 STEPS_PER_PANEL = 128
-# How far the log density is followed below its peak: past the furthest score, short of underflow.
+# How far the log density is followed below its peak: past the furthest z, short of underflow.
 DEPTH = 705.0
 # Bounds the work on a density too noisy or too rough to converge.
 MAX_SPLITS = 300
@@ -96,33 +96,33 @@ class Tabulated(Law):
             raise ArithmeticError(f"the density's integral came to {np.exp(log_total):.6g}")
         below = np.logaddexp.accumulate(np.append(-np.inf, log_masses)) - log_total
         above = np.logaddexp.accumulate(np.append(-np.inf, log_masses[::-1]))[::-1] - log_total
-        scores = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
-        rises = np.diff(np.maximum.accumulate(scores), prepend=-np.inf)
-        kept = (np.abs(scores) < FURTHEST_SCORE + 1) & (rises > 1e-13)
-        t, scores, logs = t[kept], scores[kept], logs[kept] - log_total
+        z = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+        rises = np.diff(np.maximum.accumulate(z), prepend=-np.inf)
+        kept = (np.abs(z) < FURTHEST_Z + 1) & (rises > 1e-13)
+        t, z, logs = t[kept], z[kept], logs[kept] - log_total
         # No more than three times the neighbouring chords, which keeps the cubics increasing.
-        chords = np.pad(np.diff(t) / np.diff(scores), 1, "edge")
+        chords = np.pad(np.diff(t) / np.diff(z), 1, "edge")
         steepest = 3 * np.minimum(chords[:-1], chords[1:])
-        slopes = np.minimum(np.exp(normal_log_density(scores) - logs), steepest)
-        self._spline, self._ends = CubicHermiteSpline(scores, t, slopes), scores[[0, -1]]
+        slopes = np.minimum(np.exp(normal_log_density(z) - logs), steepest)
+        self._spline, self._ends = CubicHermiteSpline(z, t, slopes), z[[0, -1]]
         first, last = panels.extent()
         self.furthest = (
-            self._furthest(-t[::-1], -scores[::-1], -first, -limits[0], support[0]),
-            self._furthest(t, scores, last, limits[1], support[1]),
+            self._furthest(-t[::-1], -z[::-1], -first, -limits[0], support[0]),
+            self._furthest(t, z, last, limits[1], support[1]),
         )
 
     @staticmethod
-    def _furthest(t: Floats, scores: Floats, end: float, limit: float, bound: float) -> float:
+    def _furthest(t: Floats, z: Floats, end: float, limit: float, bound: float) -> float:
         """For the upper tail, where the density was last seen at the position `end`."""
         has_reached_bound = end >= limit and math.isfinite(bound)
         # A density that stops while it is still substantial has an edge; a tail just gives out.
-        has_edge = end < limit and np.interp(end - 1, t, scores) < 5
+        has_edge = end < limit and np.interp(end - 1, t, z) < 5
         if has_reached_bound or has_edge:
-            return FURTHEST_SCORE
-        return min(float(np.interp(end - 0.02, t, scores)), FURTHEST_SCORE)
+            return FURTHEST_Z
+        return min(float(np.interp(end - 0.02, t, z)), FURTHEST_Z)
 
-    def from_scores(self, scores: Floats) -> Floats:
-        return self._stretch.values(self._spline(scores.clip(*self._ends)))
+    def from_z(self, z: Floats) -> Floats:
+        return self._stretch.values(self._spline(z.clip(*self._ends)))
 
 
 def breaks_to_the_tails(profile: Function, marks: Floats, limits: Floats) -> Floats:

@@ -12,15 +12,15 @@ from scipy.special import ndtr
 from ..._basics.box import axis_label
 from ..._basics.checks import as_points
 from ..._basics.typing import Flags, Floats
-from .base import FURTHEST_SCORE, Prior, check_size
+from .base import FURTHEST_Z, Prior, check_size
 from .cube_function import CubeFunction
 from .faces import derived_columns, edges_of, gradients_at
 from .naming import as_list, check_same_names, given_names, laid_out, periodic_indices
 
-# Beyond this normal score, the cube's coordinate rounds to 1.
-FURTHEST_SCORE_FROM_ONE = 8.1
+# Beyond this z, the cube's coordinate rounds to 1.
+FURTHEST_Z_FROM_ONE = 8.1
 # A NaN nearer than this may be a hole in the prior, with more of the prior beyond it.
-TAIL_SCORE = 6.0
+TAIL_Z = 6.0
 # Enough to meet, nine times in ten, a region of 1% in which a value is undefined.
 N_PROBES = 256
 
@@ -102,10 +102,10 @@ class TransformPrior(Prior):
     def _furthest(self, bases: Floats, axis: int, side: int) -> float:
         def holds(distance: float) -> bool:
             points = self._along(bases, axis, float(ndtr(side * distance)))[:, self._needed]
-            has_failed = np.isinf(points) if distance <= TAIL_SCORE else ~np.isfinite(points)
+            has_failed = np.isinf(points) if distance <= TAIL_Z else ~np.isfinite(points)
             return not has_failed.any(axis=1).all()
 
-        good, bad = 0.0, FURTHEST_SCORE if side < 0 else FURTHEST_SCORE_FROM_ONE
+        good, bad = 0.0, FURTHEST_Z if side < 0 else FURTHEST_Z_FROM_ONE
         if holds(bad):
             return bad
         while bad - good > 0.1:
@@ -144,10 +144,10 @@ class TransformPrior(Prior):
                     "bounded, monotone function of one axis of the cube. Give that axis's index."
                 )
 
-    def parameters(self, scores: Floats) -> Floats:
-        if scores.shape[1] == 0:
+    def parameters(self, z: Floats) -> Floats:
+        if z.shape[1] == 0:
             return np.empty((0, len(self.support)))
-        return self._function(np.ascontiguousarray(ndtr(scores.T)))
+        return self._function(np.ascontiguousarray(ndtr(z.T)))
 
     def is_usable(self, points: Floats) -> Flags:
         return np.asarray(np.isfinite(points[:, self._needed]).all(axis=1))

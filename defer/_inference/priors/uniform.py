@@ -14,10 +14,10 @@ class Uniforms(Entry):
     def __init__(self, support: ArrayLike) -> None:
         super().__init__(support, full_reach(np.size(support) // 2))
 
-    def from_scores(self, scores: Floats) -> Floats:
+    def from_z(self, z: Floats) -> Floats:
         low, high = self.support.T[:, :, None]
-        inset: Floats = (high - low) * ndtr(-np.abs(scores))
-        return np.asarray(np.where(scores <= 0, low + inset, high - inset))
+        inset: Floats = (high - low) * ndtr(-np.abs(z))
+        return np.asarray(np.where(z <= 0, low + inset, high - inset))
 
     def to_unit(self, values: Floats) -> Floats:
         low, high = self.support.T[:, :, None]
@@ -33,12 +33,12 @@ def interior(support: Floats) -> Floats:
         return np.nextafter(support, support[:, ::-1])
 
 
-def box_parameters(support: Floats, scores: Floats) -> Floats:
+def box_parameters(support: Floats, z: Floats) -> Floats:
     """Rows `(n, P)` for columns `(D, n)`. A fixed parameter has equal bounds."""
     is_free = support[:, 0] < support[:, 1]
-    columns = np.repeat(support[:, :1], scores.shape[1], axis=1)
+    columns = np.repeat(support[:, :1], z.shape[1], axis=1)
     with np.errstate(all="ignore"):
-        values = Uniforms(support[is_free]).from_scores(scores)
+        values = Uniforms(support[is_free]).from_z(z)
     columns[is_free] = values.clip(*interior(support[is_free]).T[:, :, None])
     return np.ascontiguousarray(columns.T)
 

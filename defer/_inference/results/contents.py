@@ -54,7 +54,7 @@ class Findings:
     in_vector: NDArray[np.bool_] | None = None  # (P,): part of an entry given as a vector
     cube_names: Names = None  # of the cube's axes
     cube_draws: Floats | None = None  # (k, D): a few draws of each mode, in the unit cube
-    cube_scores: Floats | None = None  # (m, D): some thousands of the run's draws, as normal scores
+    cube_scores: Floats | None = None  # (m, D): some thousands of the run's draws, in z
     cube_weights: Floats | None = None  # (m,)
     cube_images: Floats | None = None  # (m, D): under a transform, their free parameters
     derived: NDArray[np.bool_] | None = None  # (P,): known to follow from the other parameters

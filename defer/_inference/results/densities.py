@@ -53,7 +53,7 @@ def sample_of(found: Findings) -> Sample:
     log_prior = found.log_prior if found.log_prior is not None else separable_log_prior(found)
     if log_prior is None and found.transform is not None:
         # The differences call the transform about as often as the run did, or twice that.
-        n_most = max(2 * found.n_evals // (len(found.transform.scores) + 1), LEAST_DIFFERENCED)
+        n_most = max(2 * found.n_evals // (len(found.transform.z) + 1), LEAST_DIFFERENCED)
         rows, log_weights = thinned(found.log_weights, min(n_most, MOST_DIFFERENCED))
         if (log_prior := found.transform.take(rows).log_prior(found.points[rows])) is not None:
             sample = sample.take(rows, log_weights)

@@ -16,7 +16,7 @@ FAR_Z, EDGE_FLOATS = 6, 16
 # Rounding this coarse moves the weights by a tenth.
 COARSEST_ROUNDING = 0.1
 # A value that holds this share of the mass is a floor. One this low stands for forbidden points.
-FLOOR_SHARE, FORBIDDEN = 0.95, -1e6
+FLOOR_SHARE, FORBIDDEN = 0.95, -1e9
 
 
 def limit_faults(

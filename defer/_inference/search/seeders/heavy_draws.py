@@ -36,6 +36,8 @@ class HeavyDraws(Stored):
             rows = np.union1d(rows, evenly_picked(log_weights, N_INHERITED))
         draws, best = draws.take(rows), best.take(slice(int(self._has_new_peak(view))))
         seeds = Seeds.best_of(np.hstack([best.z, draws.z]).T, np.append(best.values, draws.values))
+        # A heavy draw may lie anywhere in its basin.
+        seeds = replace(seeds, targets=np.empty((len(seeds), 0), np.int64))
         return replace(self, n_seen=len(ledger.batches), peak=ledger.peak), seeds
 
     def _drawn(self, view: View) -> list[int]:

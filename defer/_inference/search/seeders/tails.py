@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._basics.typing import Floats, Indices
 from ...._files.stored import Stored
-from ...priors.base import FURTHEST_SCORE
+from ...priors.base import FURTHEST_Z
 from ...run.requests import Asking
 from ..seeds import Seeds, View
 
@@ -43,7 +43,7 @@ class Tails(Stored):
         rays, rungs, is_fine = np.arange(2 * n_dim), FIRST_RUNGS, False
         while 0 < len(rays) * len(rungs) <= evaluator.n_left:
             distances = places[rays, None] + rungs * evaluator.about_one(1)
-            distances = np.minimum(distances, FURTHEST_SCORE)
+            distances = np.minimum(distances, FURTHEST_Z)
             values = yield from evaluator.values(along(rays, distances), goes_far=True)
             tops, has_risen = values.argmax(axis=1), values.max(axis=1) > heights[rays] + 1e-6
             places[rays[has_risen]] = distances[has_risen, tops[has_risen]]
