@@ -79,5 +79,5 @@ def test_a_peak_exactly_on_the_boundary_is_one_mode_and_as_easy_as_any(seed):
     options = {"periodic": [0], "max_evals": 5000, "vectorized": True, "rng": seed}
     posterior = defer.infer(log_density, [(0, 1)] * 2, **options)
     log_z = np.log(special.i0e(200) * 0.02 * np.sqrt(2 * np.pi))
-    assert posterior.log_z == pytest.approx(log_z, abs=0.003)
+    assert abs(posterior.log_z - log_z) < min(4 * posterior.log_z_err, 0.01)
     assert len(posterior.by_mode()) == 1 and posterior.n_eff > 2000

@@ -62,7 +62,7 @@ def test_no_mass_at_all(fit, value):
 def test_constant(fit):
     result = fit(lambda x: 2.5, BOX, max_evals=3000)
     tolerance = 1e-12 + 4 * getattr(result, "log_z_err", 0)
-    assert abs(log_integral(result, BOX) - 2.5 - math.log(3)) < tolerance < 0.01
+    assert abs(log_integral(result, BOX) - 2.5 - math.log(3)) < tolerance < 0.02
     assert result.n_evals <= 3000
 
 

@@ -92,7 +92,9 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         is_urgent = is_tempered and aim.is_crowded
         is_wanted = leader.usual_efficiency < wanted_below * (1 if aim.is_sound else 2.5)
         # The way from the prior is for a fit that is in the wrong place, not for one with a gap.
-        has_crept = np.ptp(leader.log_zs[[0, -1]]) > 2 * ASTRAY if len(leader.log_zs) else False
+        has_crept = (
+            len(leader.log_zs) > 0 and abs(leader.log_z - float(leader.log_zs[0])) > 2 * ASTRAY
+        )
         is_wanted &= not is_tempered or leader.misfit > ASTRAY or leader.is_stalled or has_crept
         progress = Progress(0, math.inf if is_tempered else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws

@@ -115,7 +115,7 @@ class KnownModes:
         (n_modes, n_dim), folding = normals.means.shape, self.folding
         n = int(np.clip(2e6 / (n_modes * len(folding)), 4, 200))
         steps = 1.5 * np.random.default_rng(0).standard_normal((n_dim, n))
-        points = np.hstack(normals.means[:, :, None] + normals.scales @ steps)
+        points = np.hstack(list(normals.means[:, :, None] + normals.scales @ steps))
         nearest = folding.nearest(self.transform.inverse(points))
         pairs = np.column_stack([np.arange(n_modes).repeat(n), nearest])
         pairs, counts = np.unique(pairs, axis=0, return_counts=True)

@@ -28,6 +28,7 @@ MAX_FLOWS, LEAST_WEIGHT = 16, 0.005
 TOUCHING_GAP = 4
 # A flow with this misfit is travelling while it rises by so much a batch; any, if three times that.
 LOST, LEAST_RISE = 1.2, 0.1
+LOOSE_MISFIT = 0.15  # above it, a flow is held to its draws only loosely
 FAIR = 0.7  # the efficiency below which it may gain a block
 # Weights are capped so that they spread over this share of the draws. Values count by this power
 # of the weights, so that the tails count for more than their mass.
@@ -121,8 +122,8 @@ class Trainer:
         is_held, self._n_dim = is_held_out(draws.z), len(draws.z)
         self._kept, self._held = draws.take(~is_held), draws.take(is_held)
         self._is_affine, self._rng = is_affine, rng
-        # A flow that is on its way to the mass must be free to move beyond its draws.
-        self._anchoring = 0.1 if is_affine or progress.efficiency < 0.02 else 0.4
+        # A flow that has yet to reach all of the mass must be free to move beyond its draws.
+        self._anchoring = 0.1 if is_affine or progress.misfit > LOOSE_MISFIT else 0.4
         log_weights, n_least = self._kept.log_weights, least_draws(self._n_dim)
         n_near = int(np.sum(log_weights > log_weights.max(initial=-math.inf) - n_least))
         self._size = max(min(SPREAD_SHARE * len(draws.values), n_near), n_least)

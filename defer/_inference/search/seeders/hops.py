@@ -29,6 +29,6 @@ class Hops(Stored):
         steps = rng.standard_normal((n, evaluator.n_dim)) @ known.scales[mode].T
         # Some move along a few axes only, which leaves the fit of the other parameters as it is.
         steps *= rng.random(steps.shape) < rng.choice([1, 2 / evaluator.n_dim], (n, 1))
-        steps *= np.exp(rng.uniform(*np.log(LENGTHS), (n, 1)))
+        steps *= np.exp(rng.uniform(np.log(LENGTHS[0]), np.log(LENGTHS[1]), (n, 1)))
         z = evaluator.transform.moved(known.z[[mode]], steps[None, steps.any(axis=1)])[0][0]
         return self, Seeds.best_of(z, (yield from evaluator.values(z)), known.scales[mode])
