@@ -33,7 +33,8 @@ def of_normal():
 
 @cache
 def of_banana():
-    return run(banana, {"a": (-8, 8), "b": (-5, 50), "c": (-8, 8)})
+    """With so many draws that a flow fits it best."""
+    return run(banana, {"a": (-8, 8), "b": (-5, 50), "c": (-8, 8)}, n_eff=20_000)
 
 
 def divergence(log_truth, density, draws):

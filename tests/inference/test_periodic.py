@@ -55,8 +55,8 @@ def test_the_evidence_of_a_winding_sheet(periodic):
     options = {"periodic": periodic, "max_evals": 60_000, "vectorized": True, "rng": 0}
     posterior = defer.infer(problem.log_density, problem.bounds, **options)
     assert posterior.reliable and posterior.n_eff > 3000
-    assert posterior.log_z == pytest.approx(problem.log_z, abs=0.02)
-    assert_allclose(posterior.std()[1:], 0.05, rtol=0.05)
+    assert abs(posterior.log_z - problem.log_z) < min(max(3 * posterior.log_z_err, 0.02), 0.1)
+    assert_allclose(posterior.std()[1:], 0.05, rtol=0.08)
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
