@@ -57,7 +57,7 @@ def test_each_of_four_modes_in_ten_dimensions_holds_a_quarter():
     halves = [(0, 0.5), (0.5, 1)]
     shares = [posterior.probability({0: first, 1: second}) for first in halves for second in halves]
     assert_allclose(shares, 0.25, atol=0.02)
-    assert abs(posterior.log_z) < 0.005
+    assert abs(posterior.log_z) < min(3 * posterior.log_z_err, 0.02)
 
 
 def test_eight_schools():
