@@ -8,22 +8,24 @@ from pathlib import Path
 from time import process_time
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import special, stats
-
 import defer
 from everyday_problems import EVERYDAY
 from measure import Target
 from outside_problems import OUTSIDE, make_outside
 from problems import make_problem
-from quadrature import Array
 from random_runs import faults_of, finished_run, is_same, options_of, problem_of
+from ridge_problems import RIDGES
 from search_problems import eprv3, make_modal, transit_search
 from shape_problems import SHAPES, WITH_DATA, Shape, make_shape, on_cube
 from store import Row
 
 STANDARD_BUDGET, LARGE_BUDGET, LARGE_DIM = 100_000, 300_000, 30
 LOOSE_TOL = 0.1
+RIDGE_OPTIONS = {
+    "ridge": {"tol": LOOSE_TOL},
+    "ridge, one mode": {"tol": LOOSE_TOL, "smallest_basin": 1},
+    "ridge, 20,000": {"max_evals": 20_000},
+}
 MODAL = "unequal8", "heavy10", "lopsided8", "motley8"
 PERIODIC = "transit_search", "eggbox2", "eprv3_1", "eprv3_3", "eprv3_5"
 # CPU seconds after which a run counts as hung: a small random one, and any other.
@@ -52,7 +54,9 @@ GROUPS = {
     "outside, a tenth": Group(tuple(OUTSIDE), (1, 3)),
     "everyday": Group(tuple(EVERYDAY), (3, 10)),
     "everyday, warm": Group(tuple(EVERYDAY), (1, 3)),
-    "ridge": Group(("redundant_ramp",), (6, 20)),
+    "ridge": Group(tuple(RIDGES), (3, 20)),
+    "ridge, one mode": Group(tuple(RIDGES), (3, 20)),
+    "ridge, 20,000": Group(tuple(RIDGES), (1, 20)),
     "search": Group(MODAL + PERIODIC, (2, 6)),
     "shapes": Group(
         tuple(n for n, (budget, _) in SHAPES.items() if budget <= LARGE_BUDGET), (1, 3)
@@ -70,29 +74,6 @@ def cases(is_full: bool, has_data: bool) -> Iterator[Case]:
             is_slow = name in SLOW and group != "outside, a tenth"
             if (has_data or name not in with_data) and (is_full or not is_slow):
                 yield from (Case(group, name, seed) for seed in range(n_seeds[is_full]))
-
-
-def redundant_ramp() -> Shape:
-    """Fit c + a exp(b - r t), in which a and b say the same, so that the mass is a curved ridge.
-
-    For the answer, c and a are integrated exactly, and r and b on a grid.
-    """
-    t, sd = np.linspace(0, 0.3, 80), 1e-4
-    y = 1.002 + 0.004 * np.exp(-22 * t) + np.random.default_rng(6).normal(0, sd, len(t))
-
-    def log_likelihood(points: Array) -> Array:
-        c, a, r, b = points.T[:, :, None]
-        return -0.5 * np.square((y - c - a * np.exp(b - r * t)) / sd).sum(axis=1)
-
-    ramps, data = np.exp(-np.linspace(15, 30, 601)[:, None, None] * t) / sd, (y - 1) / sd
-    scales = np.exp(np.linspace(-10, 10, 2001)[1::2])
-    aa, ac = np.square(ramps).sum(axis=2) + scales**-2, ramps.sum(axis=2) / sd
-    cc, ya, yc = len(t) / sd**2 + 0.1**-2, ramps @ data, data.sum() / sd
-    determinants = aa * cc - ac**2
-    fits = (cc * ya**2 - 2 * ac * ya * yc + aa * yc**2) / determinants - data @ data
-    log_z = special.logsumexp(0.5 * (fits - np.log(determinants * (0.1 * scales) ** 2)))
-    prior = [stats.norm(1, 0.1), stats.norm(0, 1), (0, 100), (-10, 10)]
-    return Shape(4, log_likelihood, prior, float(log_z) + math.log(0.025 / 100 / 1000))
 
 
 def searched(name: str, seed: int, folder: Path) -> Shape:
@@ -118,7 +99,9 @@ def set_up(case: Case, folder: Path) -> tuple[Shape, dict[str, Any]]:
         return searched(name, seed, folder), {}
     if group == "shapes":
         return make_shape(name, seed, folder), {"max_evals": SHAPES[name][0]}
-    shape = redundant_ramp() if group == "ridge" else EVERYDAY[name](folder)
+    if group in RIDGE_OPTIONS:
+        return RIDGES[name](), dict(RIDGE_OPTIONS[group])
+    shape = EVERYDAY[name](folder)
     options: dict[str, Any] = {"tol": LOOSE_TOL}
     if group == "everyday, warm":
         first = {"vectorized": True, "rng": 1000 + seed, "progress": False}

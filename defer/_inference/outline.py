@@ -24,7 +24,9 @@ from .warm_start import is_same_model, warm_contest
 # many in all, and the largest, which a resumed run may have to replay, so many.
 FIRST_ROUND, LEAST_ROUND, MAX_ROUND = 100, 160, 250_000
 # The search's share of a round: by whether it is promising, then by a poor, fair or sound fit.
-SEARCH_SHARES = (0.08, 0.15, 0.3), (0.3, 0.4, 0.5)
+SEARCH_SHARES = (0.08, 0.15, 0.3), (0.2, 0.4, 0.5)
+# Until it vouches for basins of this size, it has this share of a round whose fit is sound.
+WANTED_BASIN, EARLY_SEARCH_SHARE = 0.02, 0.6
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
@@ -86,7 +88,9 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    yield from stage.check(Evaluator(context, state.search.transform, n_check))
+    n_further = min(MOST_CHECK, max(n_allowed // 2, 1000), (goal.max_evals - ledger.n_evals) // 5)
+    yield from stage.check(Evaluator(context, state.search.transform, n_check), n_further)
+    n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
         n = max(3 * stage.n_drawn, min(n_allowed / 3, 4000), 500)
         n = min(n, state.draws_wanted(goal, ledger.n_evals)) if goal.can_end_early else n
@@ -132,8 +136,12 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
         return min(max(n_lacking, least), LONG_SEARCH_SHARE * n)
     if not state.contest.candidates:
         return SEARCH_SHARES[-1][-1] * n
+    if state.contest.is_open_ended:
+        return SEARCH_SHARES[search.is_promising][0] * n
     grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
     n_usual = SEARCH_SHARES[search.is_promising][grade] * n
+    if state.is_promising and search.smallest_basin > max(WANTED_BASIN, goal.smallest_basin):
+        n_usual = EARLY_SEARCH_SHARE * n
     if goal.can_end_early or standing is None or not standing.is_sound:
         return n_usual
     n_draws = max(MEASURE_SHARE * (n_evals + n), 1.2 * standing.n_draws / ENOUGH.progress(standing))
@@ -142,6 +150,6 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
 
 def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -> Aim:
     """A long round can afford to measure with a fair fit. A short one needs a good one."""
-    is_sound = state.standing is None or state.standing.is_promising
+    is_sound = state.standing is None or state.is_promising
     efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else FINE
     return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left)

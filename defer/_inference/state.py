@@ -32,6 +32,10 @@ class RunState(Stored):
     def is_sound(self) -> bool:
         return self.standing is not None and self.standing.is_sound
 
+    @property
+    def is_promising(self) -> bool:
+        return self.standing is not None and self.standing.is_promising
+
     def meets(self, goal: Goal, n_evals: int) -> bool:
         return self.is_precise(goal, n_evals) and self.has_searched(goal)
 

@@ -20,6 +20,7 @@ MANY_MODES, LEAST_COUNTED_SHARE, LEAST_COUNTED_RATIO = 3, 0.02, 0.1
 # A search for many modes is short below so many evaluations a mode and a dimension, unless it has
 # seen basins this much below their mean.
 EVALS_PER_MODE, LEAST_BASIN_RATIO = 240, 0.2
+BLIND_BASIN = 0.3  # a search that vouches for no less cannot tell two modes from more
 MOST_BEYOND = 50  # times what the walkers have found
 MOST_LOST = 0.04  # of the known modes' mass, by a fit that was never told of them
 
@@ -28,7 +29,7 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
     """Also says whether there may be more modes. The standing is None while there is no mass."""
     if not (estimate := Estimate(context.ledger)).has_mass:
         return None, False
-    if stage.is_tempered:  # it has lost the same share of the other modes, which nothing makes up
+    if stage.is_global:  # it has lost the same share of the other modes, which nothing makes up
         known_share = math.exp(min(stage.modes.log_mass - estimate.log_z, 0))
         lost = stage.missed_share * (1 - known_share) * (stage.modes.n_effective > 2 * MANY_MODES)
         is_still_finding = False
@@ -59,22 +60,20 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
 def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, context: Context) -> bool:
     """The climbs alone cannot tell: those on one ridge all end at different places."""
     modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
-    if min(len(modes.laplace), len(regions.weights) // n_images) < MANY_MODES:
+    if min(len(modes.laplace), len(regions.weights) // n_images) < 2:
         return False
-    draws, tops = estimate.sample(2000), search.transform.from_coordinates(modes.laplace.centres).T
-    labels = modes_of(regions, draws)
-    of_draws, of_tops = (labels[log_terms(regions, each).argmax(axis=0)] for each in (draws, tops))
+    labels = modes_of(regions, draws := estimate.sample(2000))
+    of_draws = labels[log_terms(regions, draws).argmax(axis=0)]
     shares = np.bincount(of_draws, minlength=len(labels)) / len(of_draws)
     is_counted = shares > min(LEAST_COUNTED_SHARE / n_images, LEAST_COUNTED_RATIO * shares.max())
     if is_counted.sum() < MANY_MODES * n_images:
-        return False
+        is_blind = search.smallest_basin > BLIND_BASIN and not search.is_eager
+        return bool(is_blind and is_counted.sum() > n_images)
     n_effective = 1 / (shares @ shares) / n_images
     is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
-    is_vouched_for = search.smallest_basin * n_effective < LEAST_BASIN_RATIO
-    np.minimum.at(found_at := np.full(len(labels), np.inf), of_tops, modes.found_at)
-    is_late = is_counted & np.isfinite(found_at) & (3 * found_at > 2 * modes.n_spent)
-    is_finding = is_late.sum() >= MANY_MODES and search.is_still_finding
-    return bool((is_short and not is_vouched_for) or is_finding)
+    basin_ratio = search.smallest_basin * n_effective
+    is_finding = search.is_still_finding or search.has_unseen_modes
+    return bool((is_short and basin_ratio > 1) or (is_finding and basin_ratio > LEAST_BASIN_RATIO))
 
 
 def misses_images(estimate: Estimate, stage: Stage, search: Search) -> bool:

@@ -31,6 +31,7 @@ RIVAL_GAP, RIVAL_SHARE = 2, 0.1
 WIDE_SHARE, KEPT = 0.25, 0.4
 N_TRIAL_DRAWS = 3000
 TRAIL_SHARES = 0.12, 0.05  # of its own form and its wide one
+WALKERS_FIND = 0.2  # about this much of a gap, of which a followed ridge shows all
 GAP_DRAW = 0.003  # a share of the estimate
 # Earlier stages are given up if this share of the mass lies where theirs was so many times thinner.
 THIN_SHARE, THIN_RATIO = 0.002, 50
@@ -62,7 +63,7 @@ class Stage:
         self._context, ledger = context, context.ledger
         self._first_batch, self._number = len(ledger.batches), ledger.n_rows
         self._leader = leader = contest.leader
-        self.is_tempered, self.modes = ENTRANTS[leader.entrant].is_tempered, modes
+        self.is_global, self.modes = ENTRANTS[leader.entrant].is_global, modes
         self.earlier_log_z = leader.earlier_log_z
         self.rough_log_z, self.rough_error = -math.inf, math.inf
         rivals = [
@@ -84,22 +85,24 @@ class Stage:
         self.fit = normalised_fit(parts)
         self._proposal = defended(self.fit, WIDE_SHARE, 1)
         self.trail: Part | None = None
+        self._ridge_share = 0.0
         self._trial: Rows | None = None
         self._gains: list[Floats] = []  # by draw, the proposal over what it is without the trail
         self._warnings = self._stack([leader, *rivals])
         self.baseline = baseline
         self.regions = regions_of((*leader.fit, *parts[n_fitted:]), modes, context.rng)
 
-    def check(self, evaluator: Evaluator) -> Asking[None]:
+    def check(self, evaluator: Evaluator, n_further: int) -> Asking[None]:
         """Before any draw. What walkers find beyond the proposal's reach is added to it."""
         if self._trial is None:
             return
         evaluator.step, proposal, folding = "check", self._proposal, self.modes.folding
         log_z = self.rough_log_z
-        self.trail = yield from trail_normals(
-            self._trial, log_z, proposal.log_density, folding, evaluator
+        found = yield from trail_normals(
+            self._trial, log_z, proposal.log_density, folding, evaluator, n_further
         )
-        if self.trail is not None:
+        if found is not None:
+            self.trail, self._ridge_share = replace(found.normals, weight=1.0), found.ridge_share
             shares = np.append((1 - sum(TRAIL_SHARES)) * proposal.shares, TRAIL_SHARES)
             self._proposal = Proposal((*proposal.parts, self.trail), shares)
         self._first_batch, self._number = (
@@ -114,7 +117,8 @@ class Stage:
         log_weights = self._log_weights()
         shares, gains = normalised(log_weights), np.concatenate(self._gains)
         is_gap = shares * gains > max(GAP_DRAW, ESCAPED / len(shares))
-        return float(shares[is_gap] @ (1 - 1 / gains[is_gap]).clip(0))
+        drawn = float(shares[is_gap] @ (1 - 1 / gains[is_gap]).clip(0))
+        return max(drawn, WALKERS_FIND * self._ridge_share / (1 + self._ridge_share))
 
     def _log_weights(self) -> Floats:
         batches = self._context.ledger.batches[self._first_batch :]
@@ -159,7 +163,8 @@ class Stage:
         shares = np.exp(np.minimum(heavier - log_sum(log_weights), 30))
         excess = -np.expm1(log_weights.max() - heavier)
         unseen = self._warnings.masses[is_unseen] * excess
-        return math.sqrt((unseen * np.minimum(shares * excess, unseen.sum())).sum())
+        variance = (unseen * np.minimum(shares * excess, unseen.sum())).sum()
+        return math.sqrt(variance + self._ridge_share**2)
 
     def leader(self) -> Candidate:
         """Judged on the stage's draws, which it may then train on."""

@@ -30,6 +30,7 @@ class Candidate(Stored):
     levels: Floats = field(default_factory=lambda: np.empty(0))
     efficiencies: Floats = field(default_factory=lambda: np.empty(0))
     log_zs: Floats = field(default_factory=lambda: np.empty(0))
+    n_tempered: int = 0  # batches before beta reached 1
 
     @property
     def log_z(self) -> float:
@@ -111,6 +112,7 @@ class Candidate(Stored):
         kept = slice(None if self.beta == 1 else 0)
         return replace(
             self,
+            n_tempered=self.n_tempered + (self.beta < 1),
             levels=np.append(self.levels[kept], level_of(log_densities, draws)),
             efficiencies=np.append(self.efficiencies[kept], efficiency),
             log_zs=np.append(self.log_zs[kept], log_sum(clipped(log_weights, 3)) - math.log(n)),

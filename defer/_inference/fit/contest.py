@@ -12,7 +12,18 @@ from ..._files.stored import Stored
 from ..run.ledger import Kind, Rows
 from ..run.requests import Asking, Context, Request
 from .candidate import Candidate, next_beta
-from .entrants import ENTRANTS, USELESS, Aim, is_settled, leader_of, next_entrant, promise
+from .entrants import (
+    ENTRANTS,
+    FAIR,
+    USELESS,
+    Aim,
+    Start,
+    is_arriving,
+    is_settled,
+    leader_of,
+    next_entrant,
+    promise,
+)
 from .laplace import KnownModes
 from .parts import Fit, Part, normalised_fit, prior_part
 from .proposal import defended
@@ -22,7 +33,7 @@ from .training import Appetite, updated
 ATTENTION = 0.4
 # Batches grow by this factor when they gain nothing, and with the run, up to a limit.
 GROWTH, LEAST_SHARE_OF_RUN, MAX_BATCH = 1.15, 1 / 60, 12_000
-NEAR = 3  # in level
+NEAR, RISING = 3, 0.1  # in level, and its gain in a batch
 # A new mode outweighs a fit by this log ratio of their masses, and matters to it by this.
 OUTWEIGHING, LEAST_LOG_RATIO = 2, -7
 
@@ -38,6 +49,13 @@ class Contest(Stored):
     def leader(self) -> Candidate:
         return leader_of(self.candidates)
 
+    @property
+    def is_open_ended(self) -> bool:
+        """A global fit leads or may yet, and needs no list of modes."""
+        leader = self.leader
+        has_arrival = any(is_arriving(each, leader) for each in self.candidates)
+        return has_arrival or (ENTRANTS[leader.entrant].is_global and leader.efficiency < FAIR)
+
     def with_candidate(self, new: Candidate) -> "Contest":
         by_entrant = {each.entrant: each for each in (*self.candidates, new)}
         return replace(self, candidates=tuple(by_entrant.values()))
@@ -49,7 +67,7 @@ class Contest(Stored):
             return self.with_candidate(drawn)
         shared = (
             each
-            if ENTRANTS[each.entrant].is_tempered
+            if ENTRANTS[each.entrant].is_global
             else replace(each, batches=np.union1d(each.batches, drawn.batches))
             for each in self.candidates
         )
@@ -80,13 +98,13 @@ def told_of(
     log_z = max(candidate.log_z, candidate.level)
     if not (is_missed := is_new & modes.missed_by(candidate.fit, log_z)).any():
         return candidate
-    part, is_tempered = modes.heaviest(is_missed), ENTRANTS[candidate.entrant].is_tempered
+    part, is_global = modes.heaviest(is_missed), ENTRANTS[candidate.entrant].is_global
     log_ratio = math.log(part.weight) + (modes.log_mass - log_z if log_z > -math.inf else 0)
-    if log_ratio > OUTWEIGHING and (leads or not is_tempered):
+    if log_ratio > OUTWEIGHING and (leads or not is_global):
         return None
     if log_ratio < LEAST_LOG_RATIO:
         return candidate
-    if is_tempered:  # the modes that it misses tell how many it has lost, so it is never given one
+    if is_global:  # the modes that it misses tell how many it has lost, so it is never given one
         return replace(candidate)
     ratio = math.exp(log_ratio)
     fit = started(candidate.entrant, [*candidate.fit, replace(part, weight=ratio)], context)
@@ -98,7 +116,7 @@ def told_of(
 def with_part(contest: Contest, part: Part, context: Context) -> Contest:
     """With normals over some mass that the fits lack, for those that are slow to reach out."""
     for each in contest.candidates:
-        if ENTRANTS[each.entrant].is_slow_from_afar and each.beta == 1:
+        if not each.entrant and each.beta == 1:
             fit = started(each.entrant, [*each.fit, part], context)
             contest = contest.with_candidate(replace(each, fit=fit))
     return contest
@@ -118,7 +136,7 @@ def learnt(
         if is_settled(contest.candidates, aim):
             break
         sizes = {each: batch_size(each, context) for each in contest.candidates}
-        promises = {each: promise(each, contest.leader, aim) for each in sizes}
+        promises = {each: promise(each, contest.candidates, aim) for each in sizes}
         chosen = min(sizes, key=lambda each: (spent[each.entrant] + sizes[each]) / promises[each])
         if 2 * n_left < sizes[chosen] and (n_spent or n_left < 4 * context.n_dim + 20):
             break
@@ -133,17 +151,18 @@ def learnt(
 
 
 def entered(number: int, contest: Contest, modes: KnownModes, context: Context) -> Candidate:
-    if not ENTRANTS[number].is_tempered:
-        leader = contest.leader if contest.candidates and number else None
-        if (
-            leader
-            and ENTRANTS[leader.entrant].is_slow_from_afar
-            and leader.usual_efficiency > USELESS
-        ):
+    prior, start = [prior_part(context.n_dim)], ENTRANTS[number].start
+    leader = contest.leader if contest.candidates and number else None
+    if leader and start == Start.DRAWS and leader.log_z > -math.inf:
+        n_new = sum(len(context.ledger.batches[each]) for each in leader.batches)
+        fresh = Candidate(number, started(number, prior, context), 1.0, leader.batches, n_new)
+        return trained(fresh, modes, context)
+    if start == Start.MODES:
+        if leader and not leader.entrant and leader.usual_efficiency > USELESS:
             return Candidate(number, started(number, leader.fit, context), batches=leader.batches)
         if len(modes):
             return Candidate(number, started(number, [modes.heaviest()], context))
-    return Candidate(number, started(number, [prior_part(context.n_dim)], context), 0.0)
+    return Candidate(number, started(number, prior, context), 0.0)
 
 
 def started(number: int, parts: Sequence[Part], context: Context) -> Fit:
@@ -157,7 +176,9 @@ def appetite_of(candidate: Candidate) -> Appetite:
 def batch_size(candidate: Candidate, context: Context) -> int:
     least = appetite_of(candidate).n_draws
     size = least * GROWTH ** min(candidate.n_setbacks, 40)
-    size = min(max(size, LEAST_SHARE_OF_RUN * context.ledger.n_evals), max(MAX_BATCH, least))
+    if candidate.beta == 1 and candidate.rise < RISING:
+        size = max(size, LEAST_SHARE_OF_RUN * context.ledger.n_evals)
+    size = min(size, max(MAX_BATCH, least))
     return max(int(size), context.settings.batch_size)
 
 

@@ -49,8 +49,8 @@ class Unwrapping(Stored):
 
     axis: int
     origin: Floats  # in the cube
-    whitening: Floats  # (D - 1, D), blind to the axis
-    form: Floats  # (D, D)
+    whitening: Floats  # (k, D), blind to the axis
+    form: Floats  # (k + 1, k + 1)
 
     def inputs(self, z: Floats) -> Floats:
         """A row of ones, then the other axes. Far from its points, the quadratic levels off."""

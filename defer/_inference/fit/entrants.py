@@ -2,34 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from .candidate import Candidate
-from .learners import autoregressive, flow, mixture
+from .learners import autoregressive, factorised, flow, mixture
 from .parts import prior_part
 from .training import Learner, Progress
 
 
+class Start(Enum):
+    MODES = auto()  # a part for each mode, as they are found
+    DRAWS = auto()  # the leader's
+    PRIOR = auto()  # by tempering
+
+
 class Entrant(NamedTuple):
     learner: Learner
-    is_tempered: bool  # from the prior. The others start from the leader's fit, or the modes.
+    start: Start
     wanted_below: float  # the leader's efficiency
-    is_slow_from_afar: bool = False  # it is of little use until it is near the mass
+
+    @property
+    def is_global(self) -> bool:
+        """It is told of no mode, so those that it misses show how many it has lost."""
+        return self.start != Start.MODES
 
 
 # Efficiencies. A useless fit is a worse start than the modes' own normals.
 USELESS, POOR, FAIR = 0.02, 0.1, 0.4
 ENTRANTS = (
-    Entrant(mixture, False, 1.0, True),
-    Entrant(flow, False, FAIR),
-    Entrant(flow, True, POOR),
-    Entrant(autoregressive, True, POOR),
+    Entrant(mixture, Start.MODES, 1.0),  # the first always runs, and is of use only near the mass
+    Entrant(flow, Start.MODES, FAIR),
+    Entrant(factorised, Start.DRAWS, POOR),
+    Entrant(autoregressive, Start.PRIOR, POOR),
+    Entrant(flow, Start.PRIOR, POOR),
 )
 
-# A candidate is expected to go on rising for so many batches.
-FORESIGHT = 5
+# A candidate is expected to go on rising for so many batches, and is first judged after so many.
+FORESIGHT, N_TRIALS = 5, 3
 # In level: the misfit of a fit that is in the wrong place, and the lag of a way that leads nowhere.
 ASTRAY, LOST_WAY = 0.7, 10
 
@@ -48,9 +60,18 @@ def leader_of(candidates: Sequence[Candidate]) -> Candidate:
     return max(candidates, key=lambda each: each.level)
 
 
+def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
+    """Whether a global fit is still on its way to the mass."""
+    if not ENTRANTS[candidate.entrant].is_global:
+        return False
+    if candidate.beta < 1 or len(candidate.levels) < N_TRIALS + max(candidate.n_tempered - 8, 0):
+        return True
+    return outlook(candidate) > max(leader.level, candidate.level) + ASTRAY / 2
+
+
 def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:
     leader = leader_of(candidates)
-    if any(each.beta < 1 and promise(each, leader, aim) > 1 for each in candidates):
+    if any(is_arriving(each, leader) and promise(each, candidates, aim) > 1 for each in candidates):
         return False
     if leader.efficiency >= aim.efficiency:
         # It may still be finding mass.
@@ -59,23 +80,32 @@ def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:
 
 
 def is_stuck(candidates: Sequence[Candidate], aim: Aim) -> bool:
-    return all(promise(each, leader_of(candidates), aim) < 0.5 for each in candidates)
+    return all(promise(each, candidates, aim) < 0.5 for each in candidates)
 
 
-def promise(candidate: Candidate, leader: Candidate, aim: Aim) -> float:
+def outlook(candidate: Candidate) -> float:
+    """The level that it may be expected to reach."""
+    if candidate.rise < math.inf:
+        return candidate.level + FORESIGHT * max(candidate.rise, 0)
+    return candidate.level + (FORESIGHT + 0.5) * max(candidate.last_gain, 0)
+
+
+def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> float:
     """1 for a candidate that is gaining and may take the lead, and less for any other."""
     entrant, efficiency = ENTRANTS[candidate.entrant], candidate.usual_efficiency
-    if candidate.beta < 1:
+    leader = leader_of(candidates)
+    if is_arriving(candidate, leader):
         is_wanted = aim.is_crowded or leader.usual_efficiency < 2 * entrant.wanted_below
         return 4 if is_wanted or candidate is leader else 0.02
-    gap = np.nan_to_num(leader.level - candidate.level - FORESIGHT * max(candidate.rise, 0))
+    best = min(max(map(outlook, candidates)), max(leader.log_z, leader.level))
+    gap = np.nan_to_num(best - outlook(candidate)) * (candidate.rise < math.inf)
     # The worse the leader fits, the less its lead says.
     scale = 0.1 + np.clip(np.nan_to_num(leader.log_z - leader.level), 0, 1)
     chance = math.exp(-min(max(gap, 0) / scale, 7)) * (2 if candidate is leader else 1)
     is_closing = len(candidate.levels) < 2 or candidate.last_gain > candidate.misfit / 3
-    if entrant.is_slow_from_afar and not is_closing:
+    if not candidate.entrant and not is_closing:
         chance *= 0.1 if efficiency < USELESS else 0.3 if efficiency < FAIR else 1
-    elif ENTRANTS[leader.entrant].is_slow_from_afar and not entrant.is_tempered:
+    elif not leader.entrant and not entrant.is_global:
         chance = max(chance, 1.0)  # it shares the leader's draws, and can fit more than that can
     return chance * (0.2 if candidate.is_stalled else 1)
 
@@ -83,26 +113,35 @@ def promise(candidate: Candidate, leader: Candidate, aim: Aim) -> float:
 def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int | None:
     """One may begin once the others have stalled, or have spent what it takes to get going."""
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
-    # The way from the prior is taken by one at a time, and by no more if it leads far below.
-    tempered = [each for each in candidates if ENTRANTS[each.entrant].is_tempered]
-    is_open = all(each.beta == 1 and each.level > leader.level - LOST_WAY for each in tempered)
-    for number, (learner, is_tempered, wanted_below, _) in enumerate(ENTRANTS):
-        if number in present:
+    # Global fits set out one at a time, and no more from the prior if that way ends far below.
+    is_open = not any(is_arriving(each, leader) for each in candidates)
+    ends_low = any(
+        each.level < leader.level - LOST_WAY and each.misfit < 2 * ASTRAY
+        for each in candidates
+        if ENTRANTS[each.entrant].start == Start.PRIOR
+    )
+    for number, (learner, start, wanted_below) in enumerate(ENTRANTS):
+        is_global, is_far = start != Start.MODES, start == Start.PRIOR
+        if number in present or (is_far and ends_low):
             continue
-        is_urgent = is_tempered and aim.is_crowded
+        is_urgent = is_global and aim.is_crowded and is_open
+        is_urgent &= leader.is_stalled or not ENTRANTS[leader.entrant].is_global
+        is_urgent &= leader.usual_efficiency < FAIR or not ENTRANTS[leader.entrant].is_global
         is_wanted = leader.usual_efficiency < wanted_below * (1 if aim.is_sound else 2.5)
-        # The way from the prior is for a fit that is in the wrong place, not for one with a gap.
+        # A global fit is for a leader that is in the wrong place, not for one with a gap.
         has_crept = (
             len(leader.log_zs) > 0 and abs(leader.log_z - float(leader.log_zs[0])) > 2 * ASTRAY
         )
-        is_wanted &= not is_tempered or leader.misfit > ASTRAY or leader.is_stalled or has_crept
-        progress = Progress(0, math.inf if is_tempered else 0, math.inf, 0)
+        is_wanted &= not is_far or leader.misfit > ASTRAY or leader.is_stalled or has_crept
+        progress = Progress(0, math.inf if is_global else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws
-        cost = size * (1.5 + is_tempered * 8 / learner.STRIDE)
-        is_due = n_spent >= cost * (2 if leader.rise > 0.05 else 1)
+        cost = size * (1.5 + is_far * 8 / learner.STRIDE)
+        is_due = n_spent >= min(
+            cost * (2 if leader.rise > 0.05 else 1), max(aim.n_left / 8, cost / 2)
+        )
         is_due |= is_stuck(candidates, aim) and leader.usual_efficiency < FAIR
         is_due &= leader.last_gain < max(leader.misfit / 3, 0.2)
-        is_due &= is_wanted and (is_open or not is_tempered)
+        is_due &= is_wanted and (is_open or not is_global)
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:
             return number
     return None

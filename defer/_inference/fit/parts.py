@@ -17,6 +17,10 @@ from .cube import PRIOR_SCALE, CubeTransform
 
 # Stands for the log density where a family has overflowed, far from its mass.
 LOG_NOTHING = -1e12
+# Further or lighter modes keep their normals.
+MAX_PARTS, LEAST_WEIGHT = 16, 0.005
+# Two normals are of one mode if their means are this close, by the sum of their covariances.
+TOUCHING_GAP = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +104,37 @@ def merged(parts: Sequence[Part]) -> Part:
     scales = np.concatenate([part.normals.scales for part in each])
     family = NormalMixture(weights / weights.sum(), means, scales)
     return Part(heaviest.transform, family, weights.sum())
+
+
+def by_mode(fit: Fit, kind: type[Family]) -> Fit:
+    """The parts of this family, and of the mixtures one for each heavy mode."""
+    own = [part for part in fit if isinstance(part.family, kind)]
+    if len(own) == len(fit):
+        return fit
+    part = merged([part for part in fit if not isinstance(part.family, kind)])
+    masses = np.bincount(labels := islands(part.normals), part.weight * part.normals.weights)
+    heaviest = np.argsort(-masses, kind="stable")[: max(MAX_PARTS - len(own), 0)]
+    heaviest = heaviest[masses[heaviest] > LEAST_WEIGHT]
+    own += [part.take(labels == label) for label in heaviest]
+    if (is_left := ~np.isin(labels, heaviest)).any():
+        own.append(part.take(is_left))
+    return tuple(own)
+
+
+def keeps_its_normals(part: Part) -> bool:
+    """It is too light to learn, or holds the modes that `by_mode` left over."""
+    is_mixture = isinstance(part.family, NormalMixture)
+    return part.weight < LEAST_WEIGHT / 10 or (is_mixture and bool(islands(part.normals).any()))
+
+
+def islands(normals: NormalMixture) -> Indices:
+    """By component, a label shared with all that it touches, however indirectly."""
+    from scipy.sparse.csgraph import connected_components
+
+    covariances, squares = normals.scales @ normals.scales.mT, []
+    for covariance, mean in zip(covariances, normals.means, strict=True):
+        sums = (covariances + covariance) * (1 + 1e-12 * np.eye(normals.n_dim))
+        offsets = (normals.means - mean)[..., None]
+        squares.append((offsets * np.linalg.solve(sums, offsets)).sum(axis=(1, 2)))
+    touches = np.array(squares) < TOUCHING_GAP**2
+    return np.asarray(connected_components(touches, directed=False)[1], np.intp)

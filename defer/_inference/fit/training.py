@@ -7,11 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._basics.typing import Flags, Floats
-from ..._basics.weights import clipped, log_sum, log_sums, normalised
+from ..._basics.weights import capped, clipped, log_sum, log_sums, normalised
 from ..run.ledger import Rows
 from .parts import LOG_NOTHING, Fit, Part
 
 HELD_OUT_PERIOD = 8
+# Weights are capped so that they spread over this share of the draws. Values count by this power
+# of the weights, so that the tails count for more than their mass.
+SPREAD_SHARE, TAIL_POWER = 0.3, 0.4
 N_NEAREST = 3  # parts that may share a draw
 
 
@@ -91,6 +94,15 @@ def tried(
         return learner.update(part, draws, progress, rng)
     except np.linalg.LinAlgError:
         return part
+
+
+def regression_weights(part: Part, draws: Rows, masses: Floats, size: float) -> Floats:
+    """Values matter wherever either the part or the posterior has mass."""
+    log_densities = part.log_density(draws.z)
+    order = np.argsort(residuals := draws.values - log_densities)
+    log_z = residuals[order[np.searchsorted(np.cumsum(masses[order]), 0.5)]]
+    log_weights = np.logaddexp(log_densities, draws.values - log_z) - draws.log_proposals
+    return capped(TAIL_POWER * log_weights, size)
 
 
 def least_draws(n_dim: int) -> int:

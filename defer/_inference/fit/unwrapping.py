@@ -11,26 +11,45 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from ..._basics.typing import Floats
+from ..._basics.typing import Flags, Floats
+from ..._basics.weights import evenly_picked
 from ..._families.base import triangular
 from .cube import CubeTransform, Unwrapping
 
-N_NEIGHBOURS, POINTS_PER_TERM, N_PASSES = 3, 8, 8
+N_POINTS, N_NEIGHBOURS, POINTS_PER_TERM, N_PASSES = 1200, 3, 8, 8
 # This share of the points must lie near a face.
 NEAR_FACE, LEAST_SHARE = 0.1, 0.015
-# Of the angles that remain: 1 if they are equal, and this for a spread of a fourteenth of a turn.
-LEAST_RESULTANT = 0.9
+# The resultant of the angles that remain: 1 if they are equal, and this for a seventh of a turn.
+LEAST_RESULTANT = 0.67
+MOST_LEFT = 0.6  # of the points near faces, or it is not worth disturbing a fit
 
 
-def unwrapped(transform: CubeTransform, z: Floats) -> CubeTransform:
-    """With an unwrapping of each periodic axis whose boundary these draws reach, if they allow."""
-    is_near = abs(ndtr(transform.moved(z)[transform.periodic_axes]) - 0.5) > 0.5 - NEAR_FACE
-    for axis in transform.periodic_axes[is_near.mean(axis=1) > LEAST_SHARE]:
-        others = tuple(each for each in transform.unwrappings if each.axis != axis)
-        if found := fitted_unwrapping(replace(transform, unwrappings=others).moved(z), axis):
-            is_open = transform.is_open & (np.arange(len(z)) != axis)
-            transform = CubeTransform(is_open, transform.offsets, (*others, found))
-    return transform
+def unwrapped(transform: CubeTransform, z: Floats, masses: Floats) -> CubeTransform:
+    """With an unwrapping of each periodic axis whose boundary these draws reach, if they allow.
+
+    Each may depend on those before it, so a chain of angles is unwrapped link by link.
+    """
+    if not len(transform.periodic_axes):
+        return transform
+    z = z[:, np.unique(evenly_picked(np.log(masses + 1e-300), N_POINTS))]
+    shares = shares_near_faces(transform.moved(z)[transform.periodic_axes])
+    if not len(axes := transform.periodic_axes[shares > LEAST_SHARE]):
+        return transform
+    axes = np.union1d(axes, [each.axis for each in transform.unwrappings]).astype(int)
+    new, is_input = replace(transform, unwrappings=()), ~np.isin(np.arange(len(z)), axes)
+    moved = new.moved(z)
+    for axis in axes:
+        if found := fitted_unwrapping(moved, axis, is_input):
+            is_open = new.is_open & (np.arange(len(z)) != axis)
+            new = CubeTransform(is_open, new.offsets, (*new.unwrappings, found))
+            moved = found.applied(moved, 1)
+        is_input[axis] = True
+    is_better = shares_near_faces(moved[new.periodic_axes]).sum() < MOST_LEFT * shares.sum()
+    return new if is_better else transform
+
+
+def shares_near_faces(z: Floats) -> Floats:
+    return np.asarray((abs(ndtr(z) - 0.5) > 0.5 - NEAR_FACE).mean(axis=1))
 
 
 def wrapped(turns: Floats) -> Floats:
@@ -41,21 +60,21 @@ def resultant(turns: Floats) -> complex:
     return complex(np.exp(2j * np.pi * turns).mean())
 
 
-def fitted_unwrapping(z: Floats, axis: int) -> Unwrapping | None:
-    """The one that brings the points to the middle of the axis, if the others predict it."""
-    unit, (n_dim, n) = ndtr(z), z.shape
+def fitted_unwrapping(z: Floats, axis: int, is_input: Flags) -> Unwrapping | None:
+    """The one that brings the points to the middle of the axis, if those others predict it."""
+    unit, n_dim, n = ndtr(z), int(is_input.sum()) + 1, z.shape[1]
     if n < POINTS_PER_TERM * n_dim + 30 or n_dim < 2:
         return None
-    is_other, origin = np.arange(n_dim) != axis, unit.mean(axis=1)
-    scale = triangular(((unit - origin[:, None])[is_other] / math.sqrt(n))[None])[0]
-    whitening = np.linalg.inv(scale) @ np.eye(n_dim)[is_other]
+    origin = unit.mean(axis=1)
+    scale = triangular(((unit - origin[:, None])[is_input] / math.sqrt(n))[None])[0]
+    whitening = np.linalg.inv(scale) @ np.eye(len(z))[is_input]
     plain = Unwrapping(int(axis), origin, whitening, np.zeros((n_dim, n_dim)))
     inputs = plain.inputs(z)
     squares = np.square(inputs).sum(axis=0) - 2 * inputs.T @ inputs
     np.fill_diagonal(squares, np.inf)
     neighbours = np.argpartition(squares, N_NEIGHBOURS, axis=1)[:, :N_NEIGHBOURS].T
 
-    best, least = None, LEAST_RESULTANT
+    best, least = None, max(LEAST_RESULTANT, abs(resultant(unit[axis])))
     firsts, seconds = np.triu_indices(n_dim)  # the constant, the linear terms, then the rest
     for n_terms in n_dim, len(firsts):
         if n < POINTS_PER_TERM * n_terms:

@@ -6,6 +6,8 @@ from ..._basics.typing import Floats
 from ..run.requests import Asking, Context, Request
 from .transform import SearchTransform
 
+LEAST_TURNS = 30
+
 
 class Evaluator:
     """Callers see to it that `n_left` covers what they ask for."""
@@ -13,7 +15,8 @@ class Evaluator:
     def __init__(self, context: Context, transform: SearchTransform, n_allowed: int) -> None:
         self.transform = transform
         self.rng, self.n_dim = context.rng, context.n_dim
-        self.batch_size = context.settings.batch_size
+        # Idle workers are better than a search that has few turns.
+        self.batch_size = min(context.settings.batch_size, n_allowed // LEAST_TURNS + 1)
         self.n_allowed = self.n_left = n_allowed
         self.step = "search"  # labels the batches
 

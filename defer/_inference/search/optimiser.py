@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
+from ..._basics.typing import Flags, Floats
 from ..._basics.weights import kth_largest
 from ..fit.folding import Folding, own_images
 from ..run.requests import Asking, together
@@ -20,6 +20,7 @@ USUAL_ITERATIONS, LONG_ITERATIONS = 8, 24
 LEAD = 5  # in log density, over the highest mode
 MAX_CLIMBERS = 128
 LEAST_FLOOR_SHARE = 0.02
+MOST_JITTER = 0.3  # more is likelier a cliff
 
 
 class Optimiser:
@@ -27,6 +28,7 @@ class Optimiser:
         self.evaluator, self.transform, self.folding = evaluator, evaluator.transform, folding
         self.climbers, self.floor, self.jitter = modes.climbers, modes.floor, modes.jitter
         self.n_spent = modes.n_spent  # the search keeps it up to date
+        self._is_counting = False
         self._keep(modes)
 
     @property
@@ -39,13 +41,15 @@ class Optimiser:
         # The first modes spare most of the other climbs, so the waves start small.
         n_climbed = self.n_spent // (8 * USUAL_ITERATIONS * iteration_cost(self.evaluator.n_dim))
         wave = min(self.n_at_first + 2 * len(self.known) + n_climbed, self.n_at_once)
-        n_free, cost = wave - len(self.climbers), N_TARGETS * len(FRACTIONS) * bool(self.known)
+        n_free, self._is_counting = wave - len(self.climbers), seeds.is_blind
+        cost = N_TARGETS * len(FRACTIONS) * bool(self.known and not seeds.is_blind)
         n = min(len(seeds), max(8 * n_free, self.evaluator.batch_size) if cost else n_free)
         n = min(n, self.evaluator.n_left // (cost + 1))
         if n <= 0 or 2 * n_free <= len(self.climbers):
             return seeds if (yield from self._climb()) else None
         new = self._folded(seeds.take(slice(n)))
-        new = new.take((yield from self._screen(new.z, new.values, new.targets)))
+        if not seeds.is_blind:
+            new = new.take((yield from self._screen(new.z, new.values, new.targets)))
         first = new.take(slice(n_free))
         started = Climbers.at(self.transform, first.z, first.values, first.scales)
         self.climbers = self.climbers.joined(started)
@@ -69,6 +73,12 @@ class Optimiser:
                 on_floor = Climbers.at(self.transform, z[firsts[[common]]], levels[[common]])
                 self.climbers = self.climbers.joined(on_floor)
             self.floor = float(levels[common])
+
+    @property
+    def is_above_all_modes(self) -> bool:
+        """Whether some climb is sure to find a new one."""
+        heights = self.climbers.values + self.transform.log_prior(self.climbers.z)
+        return bool((heights > self.known.heights.max(initial=-np.inf) + LEAST_DIP).any())
 
     @property
     def n_at_first(self) -> int:
@@ -123,9 +133,35 @@ class Optimiser:
             return (yield from self._settle())
         if is_moving.any():
             moved = yield from iteration(climbers.take(is_moving), evaluator, self.floor)
-            is_over = self._is_within(moved.z, moved.values) | self._are_twins(moved)
+            is_over = self._is_within(moved.z, moved.values)
+            is_over |= yield from self._are_on_known_slopes(moved, ~is_over)
+            self._count(moved.z[is_over])
+            is_over |= self._are_twins(moved)
             self.climbers = moved.take(~is_over).joined(climbers.take(~is_moving))
         return bool(is_moving.any())
+
+    def _are_on_known_slopes(self, climbers: Climbers, is_open: Flags) -> Asking[Flags]:
+        """Slow climbs that are high up, with no valley between them and the nearest mode."""
+        is_due = is_open & (climbers.n_iterations % (USUAL_ITERATIONS // 2) == 0)
+        if not len(known := self.known) or not is_due.any():
+            return np.zeros(len(climbers), bool)
+        is_higher = known.log_likelihoods[:, None] > climbers.values
+        modes = np.where(is_higher, known.square_distances(climbers.z), np.inf).argmin(axis=0)
+        is_due &= known.log_likelihoods[modes] - climbers.values < 2 * self.evaluator.n_dim
+        is_due &= np.cumsum(is_due) * len(FRACTIONS) <= self.evaluator.n_left
+        if is_due.any():
+            ends = climbers.z[is_due], climbers.values[is_due]
+            lines = yield from lines_to(modes[is_due], *ends, known, self.evaluator, self.floor)
+            is_due[is_due.copy()] = ~lines.are_barred()
+        return is_due
+
+    def _count(self, ends: Floats) -> None:
+        """Climbs that have come to known modes."""
+        if self._is_counting and len(ends):
+            heights = self.known.laplace.values[:, None] - np.log1p(
+                self.known.square_distances(ends)
+            ) * (self.evaluator.n_dim / 2)
+            self._modes = self._modes.with_reached(heights.argmax(axis=0))
 
     def _keep(self, modes: Modes) -> None:
         self._modes, self.known = (
@@ -176,7 +212,7 @@ class Optimiser:
         ends = self.climbers.take(rows)
         self.climbers = self.climbers.take(~np.isin(np.arange(len(self.climbers)), rows))
         units, jitters = ends.units, ends.jitters
-        found = self._folded(Seeds(ends.z, ends.values, ends.scales))
+        found = every = self._folded(Seeds(ends.z, ends.values, ends.scales))
         rows = np.flatnonzero((yield from self._screen(found.z, found.values)))
         found, units, jitters = found.take(rows), units[rows], jitters[rows]
         assert found.scales is not None
@@ -185,7 +221,8 @@ class Optimiser:
             [measured(top, unit, evaluator) for top, unit in zip(tops, units, strict=True)]
         )
         new = [row for row in np.argsort(-found.values) if self._add(tops[row])]
-        self.jitter = float(jitters[new[0]]) if new else self.jitter
+        self._count(every.z)
+        self.jitter = min(float(jitters[new[0]]), MOST_JITTER) if new else self.jitter
         return n > 0
 
     def _add(self, top: Optimum) -> bool:

@@ -12,12 +12,12 @@ from ..._files.stored import Stored
 from ..fit.laplace import KnownModes, Laplace
 from ..run.ledger import Kind
 from ..run.requests import Asking, Context
+from .climbers import Climbers, iteration_cost
 from .evaluator import Evaluator
-from .modes import LOG_MASS_THAT_MATTERS, Modes, laplace_at
+from .modes import Modes, laplace_at
 from .optimiser import Optimiser
 from .periodicity import PLACES, periodic_axes
 from .seeders import SEEDERS
-from .seeders.prior_draws import PriorDraws
 from .seeds import Seeder, Seeds, View
 from .symmetry import Symmetry, tested
 from .transform import SearchTransform
@@ -26,7 +26,22 @@ from .widths import Optimum
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
 CROWD = 200  # effective modes, times D
+# A turn may add this part to what its seeder has spent, and so many iterations of a climb.
+TURN = 0.5, 4
+MOST_BONUS = 8  # each find adds a seeder's share again, up to this factor
+MOST_UNSEEN = 0.04  # of the modes of like mass
 EAGER = 10  # a seeder's share, above which it asks for a longer search
+
+
+@dataclass(frozen=True, eq=False)
+class Queue(Stored):
+    """A seeder's seeds and climbs, which wait while others have their turns."""
+
+    seeds: Seeds
+    climbers: Climbers
+
+    def __len__(self) -> int:
+        return len(self.seeds) + len(self.climbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +51,9 @@ class Search(Stored):
     symmetry: Symmetry
     seeders: tuple[Seeder, ...]
     spent: NDArray[np.int64]  # by seeder
-    waiting: Seeds  # these, and the climbs under way, are from this seeder:
-    owner: int = 0
+    finds: NDArray[np.int64]  # by seeder: modes that matter, but for the search's first
+    queues: tuple[Queue, ...]  # by seeder
+    owner: int = 0  # whose climbs are under way, in `modes`
     knows_periods: bool = False
     is_eager: bool = False
 
@@ -46,11 +62,13 @@ class Search(Stored):
         prior = context.settings.prior
         transform = SearchTransform(prior.is_unbounded, prior.is_periodic & ~prior.is_unbounded)
         modes, spent = Modes.none(transform), np.zeros(len(SEEDERS), np.int64)
-        return cls(transform, modes, Symmetry.none(context.n_dim), SEEDERS, spent, Seeds.none())
+        queues = (Queue(Seeds.none(), modes.climbers),) * len(SEEDERS)
+        return cls(transform, modes, Symmetry.none(context.n_dim), SEEDERS, spent, spent, queues)
 
     @property
     def smallest_basin(self) -> float:
-        return next(each for each in self.seeders if isinstance(each, PriorDraws)).smallest_basin
+        """The share of the prior above which a basin would have been found 19 times in 20."""
+        return 3 / max(sum(getattr(each, "n_vouching", 0.0) for each in self.seeders), 3.0)
 
     @property
     def laplace(self) -> Laplace:
@@ -73,8 +91,12 @@ class Search(Stored):
     @property
     def is_promising(self) -> bool:
         """Whether its later half has found a mode that matters, or a seeder asks for more."""
-        shares = self._late_shares
-        return self.is_eager or bool((shares > np.exp(LOG_MASS_THAT_MATTERS / 2)).any())
+        has_late_find = (self.modes.is_alike & self.modes.is_late)[1:].any()
+        return self.is_eager or self.has_unseen_modes or bool(has_late_find)
+
+    @property
+    def has_unseen_modes(self) -> bool:
+        return self.modes.unseen_share > MOST_UNSEEN
 
     @property
     def is_still_finding(self) -> bool:
@@ -95,17 +117,9 @@ def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> A
     ledger, n_first = context.ledger, context.ledger.n_rows
     evaluator = Evaluator(context, search.transform, n_most)
     optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
-    seeders, spent, idle = list(search.seeders), search.spent.copy(), set[int]()
-    waiting, owner, symmetry = search.waiting, search.owner, search.symmetry
-    knows_periods, shares = search.knows_periods, np.zeros(len(seeders))
-
-    def view(number: int) -> View:
-        modes, known = optimiser.modes, optimiser.known
-        return View(context, evaluator, modes, known, symmetry.folding, int(spent[number]))
-
+    turns, symmetry, knows_periods = Turns(search, context), search.symmetry, search.knows_periods
     while True:
-        n_rows, n_batches, known = ledger.n_rows, len(ledger.batches), optimiser.known
-        is_climbing = len(waiting) > 0 or len(optimiser.climbers) > 0
+        n_rows, known = ledger.n_rows, optimiser.known
         if len(known) and not knows_periods and evaluator.n_left >= len(PLACES) * context.n_dim:
             evaluator.step, knows_periods = "periodicity", True
             is_periodic: Flags = yield from periodic_axes(known.z[0], evaluator)
@@ -113,34 +127,77 @@ def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> A
             optimiser = Optimiser(optimiser.modes, symmetry.folding, evaluator)
         if len(known):
             evaluator.n_left = max(min(evaluator.n_left, n_first + n_allowed - ledger.n_rows), 0)
-            evaluator.step = "symmetry"
-            symmetry = yield from tested(symmetry, known, evaluator, evaluator.n_left // 2)
+            evaluator.step, n_tests = "symmetry", evaluator.n_left // 2
+            symmetry = yield from tested(symmetry, known, optimiser.jitter, evaluator, n_tests)
             optimiser.folding = symmetry.folding
         optimiser.n_spent += ledger.n_rows - n_rows
-        n_rows = ledger.n_rows
-        if is_climbing:
-            evaluator.step = "climb"
-            if (left := (yield from optimiser.advance(waiting))) is None:
-                break
-            waiting = left
+        if not (yield from turns.step(optimiser)):
+            break
+    is_eager = bool(turns.shares.max() > EAGER) if turns.shares.any() else search.is_eager
+    accounts = tuple(turns.seeders), turns.spent, turns.finds, tuple(turns.queues), turns.owner
+    return Search(
+        evaluator.transform, optimiser.modes, symmetry, *accounts, knows_periods, is_eager
+    )
+
+
+class Turns:
+    """The next goes to the seeder that has spent the least for its share."""
+
+    def __init__(self, search: Search, context: Context) -> None:
+        self.seeders, self.queues = list(search.seeders), list(search.queues)
+        self.spent, self.finds, self.owner = search.spent.copy(), search.finds.copy(), search.owner
+        self.shares, self._context, self._idle = np.zeros(len(self.seeders)), context, set[int]()
+        self._n_end = 0.0  # the owner's spending when its turn is over
+
+    def step(self, optimiser: Optimiser) -> Asking[bool]:
+        """Propose or climb a little. Says whether there was anything that could be afforded."""
+        ledger, n_rows = self._context.ledger, self._context.ledger.n_rows
+        seeds, n_modes = self.queues[self.owner].seeds, len(optimiser.modes.laplace)
+        is_due = self.spent[self.owner] < self._n_end or optimiser.is_above_all_modes
+        if not ((len(seeds) or len(optimiser.climbers)) and is_due):
+            if not self._pass_on(optimiser):
+                return False
+            seeds = self.queues[self.owner].seeds
+        left: Seeds | None
+        if len(seeds) or len(optimiser.climbers):
+            optimiser.evaluator.step = "climb"
+            if (left := (yield from optimiser.advance(seeds))) is None:
+                return False
         else:
-            seen = view(owner)
-            shares = np.array([each.share(seen) for each in seeders], float)
-            turns = [k for k in np.flatnonzero(shares).tolist() if k not in idle]
-            if not turns or evaluator.n_left <= 0:
-                break
-            owner = min(turns, key=lambda k: spent[k] / shares[k])
-            evaluator.step, before = type(seeders[owner]).__name__, seeders[owner]
-            seeders[owner], waiting = yield from before.propose(view(owner))
-            if ledger.n_rows == n_rows and seeders[owner] is before:
-                idle.add(owner)
-            if waiting.are_modes:
-                waiting = optimiser.add_all(waiting)
-            for batch in ledger.batches[n_batches:]:
-                if batch.kind == Kind.LEARN:
-                    optimiser.notice_floor(batch.z.T, batch.values)
-        spent[owner] += ledger.n_rows - n_rows
+            left = yield from self._proposed(optimiser)
+        self.queues[self.owner] = replace(self.queues[self.owner], seeds=left)
+        self.finds[self.owner] += optimiser.modes.is_alike[max(n_modes, 1) :].sum()
+        self.spent[self.owner] += ledger.n_rows - n_rows
         optimiser.n_spent += ledger.n_rows - n_rows
-    is_eager = bool(shares.max() > EAGER) if shares.any() else search.is_eager
-    state = evaluator.transform, optimiser.modes, symmetry, tuple(seeders), spent, waiting
-    return Search(*state, owner, knows_periods, is_eager)
+        return True
+
+    def _pass_on(self, optimiser: Optimiser) -> bool:
+        self.queues[self.owner] = Queue(self.queues[self.owner].seeds, optimiser.climbers)
+        view = self._view(optimiser)
+        self.shares = np.array([each.share(view) for each in self.seeders], float)
+        is_busy = np.array([len(each) > 0 for each in self.queues])
+        claims = np.maximum(self.shares, is_busy) * np.minimum(1 + self.finds, MOST_BONUS)
+        turns = [k for k in np.flatnonzero(claims).tolist() if k not in self._idle]
+        if has_next := bool(turns) and optimiser.evaluator.n_left > 0:
+            self.owner = min(turns, key=lambda k: self.spent[k] / claims[k])
+        queue, n_least = self.queues[self.owner], TURN[1] * iteration_cost(self._context.n_dim)
+        optimiser.climbers = queue.climbers
+        self.queues[self.owner] = Queue(queue.seeds, queue.climbers.take(slice(0)))
+        self._n_end = (1 + TURN[0]) * self.spent[self.owner] + n_least
+        return has_next
+
+    def _proposed(self, optimiser: Optimiser) -> Asking[Seeds]:
+        ledger, before = self._context.ledger, self.seeders[self.owner]
+        n_batches, optimiser.evaluator.step = len(ledger.batches), type(before).__name__
+        self.seeders[self.owner], seeds = yield from before.propose(self._view(optimiser))
+        if len(ledger.batches) == n_batches and self.seeders[self.owner] is before:
+            self._idle.add(self.owner)
+        for batch in ledger.batches[n_batches:]:
+            if batch.kind == Kind.LEARN:
+                optimiser.notice_floor(batch.z.T, batch.values)
+        self._n_end += sum(map(len, ledger.batches[n_batches:]))
+        return optimiser.add_all(seeds) if seeds.are_modes else seeds
+
+    def _view(self, optimiser: Optimiser) -> View:
+        found = optimiser.modes, optimiser.known, optimiser.folding
+        return View(self._context, optimiser.evaluator, *found, int(self.spent[self.owner]))

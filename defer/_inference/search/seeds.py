@@ -25,17 +25,20 @@ class Seeds(Stored):
     # Others are taken to be near a top, where only a valley is the sign of a new mode.
     targets: NDArray[np.int64] | None = None
     are_modes: bool = False  # with known shapes, and no top of their own to climb to
+    is_blind: bool = False  # draws of the prior, which are all climbed, and whose ends are counted
 
     @classmethod
     def none(cls) -> Self:
         return cls(np.empty((0, 0)), np.empty(0))
 
     @classmethod
-    def best_of(cls, z: Floats, values: Floats, scales: Floats | None = None) -> Self:
+    def best_of(
+        cls, z: Floats, values: Floats, scales: Floats | None = None, *, is_blind: bool = False
+    ) -> Self:
         """Those with mass, highest first, all with the same scales."""
         rows = np.argsort(-values, kind="stable")[: np.count_nonzero(values > -np.inf)]
         each = None if scales is None else np.tile(scales, (len(rows), 1, 1))
-        return cls(z[rows], values[rows], each)
+        return cls(z[rows], values[rows], each, is_blind=is_blind)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,7 +76,10 @@ class View(NamedTuple):
 
 
 class Seeder(Protocol):
-    """A frozen `Stored` dataclass in `seeders`, whose fields are its state and have defaults."""
+    """A frozen `Stored` dataclass in `seeders`, whose fields are its state and have defaults.
+
+    One with an `n_vouching` has as good as climbed so many draws of the prior.
+    """
 
     def share(self, view: View) -> float:
         """Its claim on the search's evaluations, where 1 is usual; 0 if it has nothing to do."""

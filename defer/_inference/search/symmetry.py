@@ -30,6 +30,7 @@ class Symmetry(Stored):
     failed: Symmetries
     surplus: Symmetries  # these hold too, but would make the group too large
     n_tested: int = 0  # with this many modes equally high
+    has_swaps: bool = False  # they have been tested
 
     @classmethod
     def none(cls, n_dim: int) -> "Symmetry":
@@ -37,16 +38,19 @@ class Symmetry(Stored):
 
 
 def tested(
-    state: Symmetry, known: ModeIndex, evaluator: Evaluator, n_allowed: int
+    state: Symmetry, known: ModeIndex, jitter: float, evaluator: Evaluator, n_allowed: int
 ) -> Asking[Symmetry]:
     """With the untried candidates that move the heaviest mode, if they can all be afforded."""
     modes, n_dim = equally_high(known), evaluator.n_dim
-    # The usual ones grow as D³.
-    if (n_modes := min(len(modes), N_MATCHED)) <= state.n_tested or n_allowed < n_dim**3 / 8:
+    # Swaps grow as D³, so they may have to wait.
+    has_swaps = state.has_swaps or n_allowed > n_dim**3 / 8
+    n_modes = min(len(modes), N_MATCHED)
+    if (n_modes <= state.n_tested and has_swaps == state.has_swaps) or n_allowed < n_dim:
         return state
     deduced = [symmetry for symmetry, is_matched in matchings(known, modes) if is_matched.all()]
+    usual = [*mirrors(n_dim), *(swaps(n_dim) if has_swaps else ())]
     tried = {row.tobytes() for row in (*state.folding.group, *state.failed, *state.surplus)}
-    candidates = np.unique(np.vstack([usual_symmetries(n_dim), *deduced]), axis=0)
+    candidates = np.unique(np.array([*usual, *deduced], np.int64), axis=0)
     candidates = candidates[[row.tobytes() not in tried for row in candidates]]
     top, own = known.top(modes[0]), ModeIndex(known.laplace.take(modes[:1]), known.transform)
     moved = images(top.z[:, None], candidates).T
@@ -58,17 +62,20 @@ def tested(
     witnesses = known.transform.moved(
         top.z[None], steps * np.linspace(0.2, 1, N_WITNESSES)[:, None]
     )[0][0]
+    # What holds only near the mode, as where some parameters are switched off, is no symmetry.
+    witnesses[1::3] = evaluator.rng.standard_normal(witnesses[1::3].shape)
     values = yield from evaluator.values(witnesses[: N_WITNESSES * bool(len(candidates))])
     found = yield from evaluator.values(images(witnesses[:1].T, candidates).T)
-    holds = abs(found - values[:1]) < SAME_VALUE
-    state = replace(state, failed=np.vstack([state.failed, candidates[~holds]]), n_tested=n_modes)
+    holds = abs(found - values[:1]) < (same := SAME_VALUE + 5 * jitter)
+    failed = np.vstack([state.failed, candidates[~holds]])
+    state = replace(state, failed=failed, n_tested=n_modes, has_swaps=has_swaps)
     group, surplus = state.folding.group, list(state.surplus)
     # Those that move the fewest axes come first, so that they generate the rest.
     for row in sorted(candidates[holds], key=lambda row: int(np.sum(row != np.arange(n_dim)))):
         if (group == row).all(axis=1).any() or evaluator.n_left < N_WITNESSES:
             continue
         found = yield from evaluator.values(images(witnesses[1:].T, row[None]).T)
-        if np.isclose(found, values[1:], 0, SAME_VALUE).all():
+        if np.isclose(found, values[1:], 1e-6, same).all():
             larger = generated(np.vstack([group[1:], row]))
             if len(larger) > MAX_SYMMETRIES:
                 surplus.append(row)
@@ -106,18 +113,23 @@ def matchings(known: ModeIndex, modes: Indices) -> Iterator[tuple[Symmetries, Fl
             yield symmetry, is_matched
 
 
-def usual_symmetries(n_dim: int) -> Symmetries:
-    """Mirroring one axis or all, and swapping neighbouring components of a model.
+def mirrors(n_dim: int) -> list[Indices]:
+    """Of one axis, or of all."""
+    axes = np.arange(n_dim)
+    return [*(axes + n_dim * np.eye(n_dim, dtype=int)), axes + n_dim]
+
+
+def swaps(n_dim: int) -> Iterator[Indices]:
+    """Of neighbouring components of a model.
 
     A component's parameters stand together, as in (a1, b1, a2, b2), or evenly apart, as in
     (a1, a2, b1, b2).
     """
     axes = np.arange(n_dim)
-    rows = [*(axes + n_dim * np.eye(n_dim, dtype=int)), axes + n_dim]
     for first, size, spacing in product(axes, range(1, n_dim // 2 + 1), range(1, n_dim // 2 + 1)):
         one = first + spacing * np.arange(size)
         other = one + (size if spacing == 1 else 1)
         if other[-1] < n_dim:
-            rows.append(row := axes.copy())
+            row = axes.copy()
             row[one], row[other] = other, one
-    return np.unique(rows, axis=0).astype(np.int64)
+            yield row

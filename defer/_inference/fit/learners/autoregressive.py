@@ -15,7 +15,7 @@ STRIDE = 0.5
 # Modes that it loses are slow to come back, so it remembers many batches.
 LEAST_BATCH, MEMORY = 800, 30
 # How often a draw is trained on. In more dimensions than these, less often, to keep own time.
-N_PASSES, CHEAP_DIM = 10, 16
+N_PASSES, CHEAP_DIM = 25, 16
 
 
 def start(fit: Fit, rng: np.random.Generator) -> Fit:

@@ -9,61 +9,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._basics.typing import Floats, Indices
-from ...._basics.weights import capped, evenly_picked
+from ...._basics.typing import Floats
+from ...._basics.weights import capped
 from ...._families.flow import Flow
-from ...._families.mixture import NormalMixture
 from ...._learning.flow_starts import rescaling, whitenings
 from ...._learning.flow_training import TrainingSet, trained
 from ...run.ledger import Rows
 from ..cube import CubeTransform
-from ..parts import Fit, Part, merged, prior_part
-from ..training import Appetite, Progress, is_held_out, least_draws, level_of
+from ..parts import Fit, Part, by_mode, keeps_its_normals, prior_part
+from ..training import (
+    SPREAD_SHARE,
+    Appetite,
+    Progress,
+    is_held_out,
+    least_draws,
+    level_of,
+    regression_weights,
+)
 from ..unwrapping import unwrapped
 
 STRIDE = 2.0
-# Further or lighter modes keep their normals.
-MAX_FLOWS, LEAST_WEIGHT = 16, 0.005
-# Two normals are of one mode if their means are this close, by the sum of their covariances.
-TOUCHING_GAP = 4
 # A flow with this misfit is travelling while it rises by so much a batch; any, if three times that.
 LOST, LEAST_RISE = 1.2, 0.1
 LOOSE_MISFIT = 0.15  # above it, a flow is held to its draws only loosely
 FAIR = 0.7  # the efficiency below which it may gain a block
-# Weights are capped so that they spread over this share of the draws. Values count by this power
-# of the weights, so that the tails count for more than their mass.
-SPREAD_SHARE, TAIL_POWER = 0.3, 0.4
 # This fixes the own time of an evaluation. A race's first steps tell the starts apart.
 DRAWS_PER_STEP, HEAT_STEPS = 12, 250
 RACING_AGES, DEEPENING_AGES = (2, 7, 15, 31), (4, 9, 16)
 
 
 def start(fit: Fit, rng: np.random.Generator) -> Fit:
-    """With a part for each heavy mode."""
-    flows = [part for part in fit if isinstance(part.family, Flow)]
-    if len(flows) == len(fit):
-        return fit
-    part = merged([part for part in fit if not isinstance(part.family, Flow)])
-    masses = np.bincount(labels := islands(part.normals), part.weight * part.normals.weights)
-    heaviest = np.argsort(-masses, kind="stable")[: max(MAX_FLOWS - len(flows), 0)]
-    heaviest = heaviest[masses[heaviest] > LEAST_WEIGHT]
-    flows += [part.take(labels == label) for label in heaviest]
-    if (is_left := ~np.isin(labels, heaviest)).any():
-        flows.append(part.take(is_left))
-    return tuple(flows)
-
-
-def islands(normals: NormalMixture) -> Indices:
-    """By component, a label shared with all that it touches, however indirectly."""
-    from scipy.sparse.csgraph import connected_components
-
-    covariances, squares = normals.scales @ normals.scales.mT, []
-    for covariance, mean in zip(covariances, normals.means, strict=True):
-        sums = (covariances + covariance) * (1 + 1e-12 * np.eye(normals.n_dim))
-        offsets = (normals.means - mean)[..., None]
-        squares.append((offsets * np.linalg.solve(sums, offsets)).sum(axis=(1, 2)))
-    touches = np.array(squares) < TOUCHING_GAP**2
-    return np.asarray(connected_components(touches, directed=False)[1], np.intp)
+    return by_mode(fit, Flow)
 
 
 def is_travelling(part: Part, progress: Progress) -> bool:
@@ -88,11 +64,11 @@ def update(given: Part, draws: Rows, progress: Progress, rng: np.random.Generato
     """The best, on held-out draws, of the flow, that flow trained further, and any fresh starts."""
     part = given
     flow, n_dim, is_affine = part.family, len(draws.z), is_travelling(part, progress)
-    if part.weight < LEAST_WEIGHT / 10 or (isinstance(flow, NormalMixture) and islands(flow).any()):
+    if keeps_its_normals(part):
         return part
     trainer = Trainer(draws, is_affine, progress, rng)
-    is_due = len(part.transform.periodic_axes) > 0 and part.age & (part.age - 1) == 0
-    if is_due and (new := unwrapped(part.transform, trainer.typical())) is not part.transform:
+    is_due = part.age & (part.age - 1) == 0
+    if is_due and (new := trainer.unwrapped(part.transform)) is not part.transform:
         part = replace(part, transform=new, family=(flow := prior_part(n_dim).family))
     is_new = not isinstance(flow, Flow) or flow.blocks[-1].is_affine != is_affine
     n_blocks = sum(not each.is_affine for each in flow.blocks) if isinstance(flow, Flow) else 0
@@ -130,9 +106,8 @@ class Trainer:
         # They fall between the proposal and the posterior, and are not ruled by a few draws.
         self._masses = capped(log_weights, self._size)
 
-    def typical(self) -> Floats:
-        """Distinct draws that stand for the posterior, or for something a little wider."""
-        return self._kept.z[:, np.unique(evenly_picked(np.log(self._masses + 1e-300), 1200))]
+    def unwrapped(self, transform: CubeTransform) -> CubeTransform:
+        return unwrapped(transform, self._kept.z, self._masses)
 
     def level(self, part: Part) -> float:
         return level_of(part.log_density(self._held.z), self._held)
@@ -162,15 +137,9 @@ class Trainer:
         return [winner, self.entry(winner[1], n_steps - n_heat // 2)]
 
     def _training_set(self, part: Part) -> TrainingSet:
-        """Values matter wherever either the flow or the posterior has mass."""
-        z, values, log_proposals = self._kept
-        log_densities = part.log_density(z)
-        order = np.argsort(residuals := values - log_densities)
-        log_z = residuals[order[np.searchsorted(np.cumsum(self._masses[order]), 0.5)]]
-        log_weights = np.logaddexp(log_densities, values - log_z) - log_proposals
-        coordinates, log_prior = part.transform.forward(z)
-        weights = capped(TAIL_POWER * log_weights, self._size)
-        return TrainingSet(coordinates, values + log_prior, weights, self._masses)
+        coordinates, log_prior = part.transform.forward(self._kept.z)
+        weights = regression_weights(part, self._kept, self._masses, self._size)
+        return TrainingSet(coordinates, self._kept.values + log_prior, weights, self._masses)
 
     def _opened(self, transform: CubeTransform) -> CubeTransform:
         """Open along the axes on which the mass leans on a face."""

@@ -14,6 +14,7 @@ from ..cube import CubeTransform
 from ..laplace import max_components
 from ..parts import Fit, Part, merged
 from ..training import Appetite, Progress, fewer, least_draws
+from ..unwrapping import unwrapped
 
 STRIDE = 1.5
 DRAWS_PER_DIM, MEMORY, EM_STEPS = 25, 10, 6
@@ -41,6 +42,7 @@ def update(part: Part, rows: Rows, progress: Progress, rng: np.random.Generator)
     match = Match(part.normals, draws := draws_in(part.transform, rows))
     if part.age & (part.age + 1) == 0:  # ever more rarely
         transform = likeliest_axes(part.transform, rows.z, draws, match.shares.argmax(axis=0))
+        transform = unwrapped(transform, rows.z, draws.weights)
         if transform is not part.transform:
             part = part.converted(transform)
             match = Match(part.normals, draws := draws_in(transform, rows))

@@ -6,9 +6,10 @@ from .heavy_draws import HeavyDraws
 from .hints import Hints
 from .hops import Hops
 from .images import Images
-from .inside import Inside
+from .nearby import Nearby
 from .partition import PartitionPeaks
 from .prior_draws import PriorDraws
+from .restarts import Restarts
 from .slabs import Slabs
 from .tails import Tails
 
@@ -19,8 +20,9 @@ SEEDERS: tuple[Seeder, ...] = (
     Tails(),
     Images(),
     PriorDraws(),
+    Restarts(),
     Slabs(),
     AxisScans(),
-    Inside(),
+    Nearby(),
     Hops(),
 )

@@ -47,7 +47,10 @@ class AxisScans(Stored):
     def share(self, view: View) -> float:
         if not len(view.modes.laplace) or view.evaluator.n_left < N_POINTS:
             return 0
-        return ROUGH_SHARE if self.rough else 2.0 * (len(self._with_next_sweep(view).due) > 0)
+        if self.rough:
+            return ROUGH_SHARE
+        # In few dimensions a sweep is cheap, and passes near much of the prior.
+        return (len(self._with_next_sweep(view).due) > 0) * max(8 - view.evaluator.n_dim / 2, 2)
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         following = self._with_next_sweep(view)
@@ -76,7 +79,7 @@ class AxisScans(Stored):
 
     def _sweep(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, top = view.evaluator, view.known.top(self.swept[-1])
-        axes, n_dim = self.due[: evaluator.n_left // N_POINTS], evaluator.n_dim
+        axes, n_dim = self.due[: max(view.portion // N_POINTS, 1)], evaluator.n_dim
         peaks = yield from sweep(top.z, top.value, axes, evaluator)
         prominences = peaks.prominences - 6 * view.modes.jitter
         counts = np.bincount(peaks.axes[prominences > LEAST_RIPPLE], minlength=n_dim)

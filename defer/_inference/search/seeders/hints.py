@@ -25,10 +25,11 @@ class Hints(Stored):
         return is_left * (8 if settings.warm is None else 1)
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
-        hints, evaluator = view.context.settings.hints, view.evaluator
+        hints, evaluator = np.unique(view.context.settings.hints, axis=0), view.evaluator
         hints = hints[np.random.default_rng(0).permutation(len(hints))[:MOST_HINTS]]
         z = ndtri(hints[self.n_tried :][: view.portion].clip(1e-15, 1 - 1e-15))
         z += 1e-12 * evaluator.about_one(*z.shape)
         values = yield from evaluator.values(z)
         seeds = Seeds.best_of(z, values, START_SCALE * np.eye(evaluator.n_dim))
-        return replace(self, n_tried=self.n_tried + len(z)), seeds
+        is_last = self.n_tried + len(z) == len(hints)
+        return replace(self, n_tried=MOST_HINTS if is_last else self.n_tried + len(z)), seeds

@@ -11,15 +11,15 @@ from ...run.requests import Asking
 from ..seeds import Seeds, View
 
 LENGTHS = 10, 80  # in the mode's standard deviations, along each axis that moves
-N_HOPS, SHARES = 16, (0.2, 8)
+N_HOPS, SHARES = 16, (0.2, 6)
 
 
 @dataclass(frozen=True, eq=False)
 class Hops(Stored):
     def share(self, view: View) -> float:
-        """The more modes there are, however light, the closer they lie."""
+        """The more light modes there are, the closer they lie."""
         has_room = len(view.modes.laplace) > 0 and view.evaluator.n_left >= 10 * N_HOPS
-        return has_room * float(np.clip(len(view.known) - 4, *SHARES))
+        return has_room * float(np.clip(len(view.known) - view.modes.is_alike.sum() - 2, *SHARES))
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, known, rng = view.evaluator, view.known, view.evaluator.rng

@@ -43,9 +43,8 @@ class PriorDraws(Stored):
     ranking: tuple[Floats, NDArray[np.intp]] | None = None  # by `excesses`, as of the last time
 
     @property
-    def smallest_basin(self) -> float:
-        """The share of the prior above which a basin would have been found 19 times in 20."""
-        return 3 / max(EXAMINED_CHANCE * (self.n_examined + self.n_vouched), 3)
+    def n_vouching(self) -> float:
+        return EXAMINED_CHANCE * (self.n_examined + self.n_vouched)
 
     def share(self, view: View) -> float:
         return 3

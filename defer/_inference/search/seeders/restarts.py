@@ -1,0 +1,37 @@
+"""Whole climbs from draws of the prior, chosen blindly.
+
+They assume nothing of the likelihood: n of them vouch for basins of 3 / n, and how often they reach
+each mode tells how many more there are.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...._files.stored import Stored
+from ...run.requests import Asking
+from ..seeds import Seeds, View
+
+# Beyond so many, and so many a known mode, cheaper seeders see more for their evaluations.
+ENOUGH, SHARES = (40, 5), (4, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Restarts(Stored):
+    n_vouching: float = 0.0
+    n_proposed: int = 0  # the last time
+
+    def share(self, view: View) -> float:
+        n_enough = ENOUGH[0] + ENOUGH[1] * len(view.modes.laplace)
+        return (len(view.modes.laplace) > 0) * SHARES[self.n_vouching > n_enough]
+
+    def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
+        evaluator, n_vouching = view.evaluator, self.n_vouching + self.n_proposed
+        n = max(1 + int(n_vouching) // 3, evaluator.batch_size // evaluator.n_dim)
+        z = evaluator.rng.standard_normal((min(n, evaluator.n_left), evaluator.n_dim))
+        values = yield from evaluator.values(z)
+        values = np.where(values == view.modes.floor, -np.inf, values)
+        # Modes tend to share their shape, and with it a climb takes a step or two.
+        scales = view.known.scales[view.modes.laplace.values.argmax()]
+        return type(self)(n_vouching, len(z)), Seeds.best_of(z, values, scales, is_blind=True)
