@@ -49,7 +49,7 @@ cdef bint is_stand_in(double value) noexcept nogil:
 
     Such a number is near the lowest float, or has two digits, or only nines.
     """
-    if value <= -1e300 or value == -FLT_MAX:
+    if value <= -1e307 or value == -FLT_MAX:
         return True
     cdef bint is_single = value > -FLT_MAX and <double><float>value == value
     cdef double digits = -value / pow(10, floor(log10(-value)) - 1)  # from 10 to 100

@@ -55,7 +55,7 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
     can_measure = n >= LEAST_ROUND or len(state.contest.candidates) > 0
     n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
     n_most = n if n < LONG_ROUND / 4 < goal.max_evals - n_end else int(FIRST_SEARCH_SHARE * n)
-    n_most = max(n_search, n_most)
+    n_most = n_search if state.search.is_slow else max(n_search, n_most)
     search = yield from searched(state.search, context, n_search, n_most)
     state = replace(state, search=search)
     if search.smallest_basin < 1:  # until then, a run that has lost its cache keeps what it knew

@@ -46,6 +46,7 @@ class RunState:
         log_z: The current estimate.
         approximation: Call it, from within the callback, for the partition as it stands.
         progress: The share of the way to `tol` or `n_eff`; None if the run has no such goal.
+        has_estimate: False until `infer` has measured `log_z`, which may until then be far off.
     """
 
     stage: str
@@ -53,6 +54,7 @@ class RunState:
     log_z: float
     approximation: "Callable[[], Approximation]" = field(repr=False)
     progress: float | None = None
+    has_estimate: bool = True
 
 
 class Job(Protocol):

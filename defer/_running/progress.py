@@ -46,7 +46,10 @@ def terminal_width() -> int:
     return shutil.get_terminal_size().columns
 
 
-def log_z_text(log_z: float) -> str:
+def log_z_text(state: RunState) -> str:
+    if not state.has_estimate:
+        return "no log Z yet"
+    log_z = state.log_z
     return f"log Z = {log_z:.4f}" if abs(log_z) < 1e9 else f"log Z = {log_z:.4e}"
 
 
@@ -105,7 +108,7 @@ class Progress:
             "stage": state.stage,
             "percent": f"{self._share:4.0%}",
             "count": f"{state.n_evals}/{self._max_evals}",
-            "log_z": log_z_text(state.log_z),
+            "log_z": log_z_text(state),
         }
         layouts = [layout.format_map(fields) for layout in LAYOUTS]
         if not is_notebook():
@@ -120,7 +123,7 @@ class Progress:
         sys.stderr.write(
             f"defer [{datetime.timedelta(seconds=round(elapsed))}] {state.stage}: "
             f"{state.n_evals:,} of {self._max_evals:,} evaluations ({self._share:.0%} done), "
-            f"{log_z_text(state.log_z)}\n"
+            f"{log_z_text(state)}\n"
         )
         sys.stderr.flush()
         self._n_shown = state.n_evals

@@ -55,6 +55,7 @@ def trail_normals(
     """The draws are of the folded posterior. None if no walker escapes."""
     transform, rng, n_dim = evaluator.transform, evaluator.rng, evaluator.n_dim
     n = max(int(np.clip(evaluator.n_left // (4 * LEG), *N_WALKERS)), evaluator.batch_size)
+    draws = draws.take(draws.log_weights > draws.log_weights.max() - 15)
     masses = capped(draws.log_weights, 0.3 * len(draws.values))
     draws = draws.take(np.unique(evenly_picked(np.log(masses + 1e-300), N_GUIDES)))
     if len(draws.values) < 2 * n_dim + 5 or evaluator.n_left < n * LEG:

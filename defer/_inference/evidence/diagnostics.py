@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,25 +22,27 @@ SUSPECT_PARETO_K = 0.35, 0.75
 MOST_GAP, FLAGGED_GAP = 0.003, 0.015
 # Stages disagree if they differ by more than both of these: in log Z, and in standard errors.
 DISAGREEMENT = 0.05, 4
+NOISY = 0.5  # a standard deviation of log L, which alone wastes a fifth of the draws
+
+
+class Shortfall(NamedTuple):
+    """A fault that more evaluations can mend."""
+
+    cause: str
+    factor: float = 3  # on the evaluations so far
+    other_remedy: str = ""
 
 
 @dataclass(frozen=True)
 class Verdict:
     log_z_err: float
     least_n_eff: float
-    faults: tuple[str, ...]
+    shortfalls: tuple[Shortfall, ...]
     has_gap: bool  # the proposal has one, which more of its draws would not mend
 
 
-def raise_budget(n_evals: float) -> str:
-    """The advice, with the figure rounded up to 1, 2 or 5 times a power of ten."""
-    unit = 10 ** math.floor(math.log10(n_evals))
-    rounded = next(step * unit for step in (1, 2, 5, 10) if step * unit >= n_evals)
-    return f"Raise max_evals to about {rounded:,}"
-
-
-def assess(estimate: Estimate, report: Report, n_evals: int) -> Verdict:
-    """The faults that more evaluations can mend. The estimate must have mass."""
+def assess(estimate: Estimate, report: Report) -> Verdict:
+    """The estimate must have mass."""
     n_eff, k = estimate.n_eff, pareto_k(estimate.log_weights)
     tail = tail_mass(estimate.weights, n_eff)
     # A heavy tail goes on beyond the draws, so most runs miss a part of it and cannot tell.
@@ -48,38 +51,43 @@ def assess(estimate: Estimate, report: Report, n_evals: int) -> Verdict:
     floors = 1 / estimate.n_draws, math.ulp(estimate.log_z)
     error = math.hypot(estimate.scatter, report.unseen_error, report.gap_share, beyond, *floors)
 
-    faults, more = [], raise_budget(3 * n_evals)
-    waste = 1 - n_eff / np.count_nonzero(estimate.weights > 0)
+    faults, waste = [], 1 - n_eff / np.count_nonzero(estimate.weights > 0)
     if n_eff < (needed := LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * waste**2):
         # The fit improves with the budget, so the draws grow faster than it does.
-        advice = raise_budget(n_evals * min(1.5 * needed / n_eff, 10))
-        faults.append(f"the effective sample size is only {n_eff:.0f}. {advice}.")
+        factor = min(1.5 * needed / n_eff, 10)
+        faults.append(Shortfall(f"the effective sample size is only {n_eff:.0f}", factor))
     n_faults = len(faults)
     if any(k > limit and tail > mass for limit, mass in HEAVY_TAILS):
-        faults.append(
-            f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed. "
-            f"{more}; write a hierarchical model in non-centred form."
+        cause = f"the weights are heavy-tailed (Pareto k = {k:.2f}), so mass may have been missed"
+        faults.append(Shortfall(cause, 3, "write a hierarchical model in non-centred form"))
+    if faults and report.noise > NOISY:
+        cause = (
+            f"the likelihood is noisy (repeated calls scatter by {report.noise:.1g} in log L), "
+            f"so {faults[0].cause}"
         )
+        faults[0] = Shortfall(cause, faults[0].factor, "make it less noisy, as with more particles")
     if report.gap_share > FLAGGED_GAP:
-        faults.append(
+        cause = (
             f"walkers found {report.gap_share:.0%} of the mass beyond the fit's reach, as at the "
-            f"end of a ridge, and more may lie further on. {more}, or reparametrise."
+            "end of a ridge, and more may lie further on"
         )
+        faults.append(Shortfall(cause, 3, "reparametrise"))
     gap = report.rough_log_z - estimate.log_z
     if gap > max(DISAGREEMENT[0], DISAGREEMENT[1] * math.hypot(error, report.rough_error)):
-        faults.append(
+        cause = (
             f"the stages disagree: learning found log Z = {report.rough_log_z:.3f}, and measuring "
-            f"{estimate.log_z:.3f}. Check that the likelihood is deterministic. If it is: "
-            f"{more.lower()}."
+            f"{estimate.log_z:.3f}"
         )
+        faults.append(Shortfall(cause, 3, "check that the likelihood is deterministic"))
     if report.has_unfitted_mode:
-        faults.append(f"a mode was found too late to be measured. {more}.")
+        faults.append(Shortfall("a mode was found too late to be measured"))
     has_gap = len(faults) > n_faults or report.gap_share > MOST_GAP
     if report.is_still_finding:
-        faults.append(
+        cause = (
             "the posterior has many separate modes, and the search was too short for them or still "
-            f"finding new ones, so more may have been missed. {more}, or pass hints."
+            "finding new ones, so more may have been missed"
         )
+        faults.append(Shortfall(cause, 3, "pass hints"))
     return Verdict(error, needed, tuple(faults), has_gap)
 
 

@@ -48,9 +48,10 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
         "rough_error": stage.rough_error,
         "is_still_finding": is_still_finding or lost > MOST_LOST,
         "has_unfitted_mode": False,
+        **stage.repeats._asdict(),
         "has_too_many_copies": misses_images(estimate, stage, search),
     }
-    verdict = assess(estimate, Report(**fields), context.ledger.n_evals)  # type: ignore[arg-type]
+    verdict = assess(estimate, Report(**fields))  # type: ignore[arg-type]
     context.publish(stage.regions)
     context.report(estimate.log_z, verdict.log_z_err, **fields)
     numbers = estimate.n_draws, estimate.n_eff, verdict.least_n_eff, verdict.log_z_err

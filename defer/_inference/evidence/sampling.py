@@ -22,6 +22,7 @@ from ..run.requests import Asking, Context, Request
 from ..search.evaluator import Evaluator
 from .check import ESCAPED, trail_normals
 from .regions import regions_of
+from .repeats import N_REPEATS, Repeats, repeated
 
 # Wider batches gain no speed, and their temporaries would set the run's peak of memory.
 BATCH_SIZE = 4096
@@ -85,7 +86,7 @@ class Stage:
         self.fit = normalised_fit(parts)
         self._proposal = defended(self.fit, WIDE_SHARE, 1)
         self.trail: Part | None = None
-        self._ridge_share = 0.0
+        self._ridge_share, self.repeats = 0.0, Repeats()
         self._trial: Rows | None = None
         self._gains: list[Floats] = []  # by draw, the proposal over what it is without the trail
         self._warnings = self._stack([leader, *rivals])
@@ -97,6 +98,9 @@ class Stage:
         if self._trial is None:
             return
         evaluator.step, proposal, folding = "check", self._proposal, self.modes.folding
+        if evaluator.n_left >= 2 * N_REPEATS:
+            log_fits = log_fit(self.fit, self._trial.z)
+            self.repeats = yield from repeated(self._trial, log_fits, folding, evaluator)
         log_z = self.rough_log_z
         found = yield from trail_normals(
             self._trial, log_z, proposal.log_density, folding, evaluator, n_further
@@ -188,7 +192,7 @@ class Stage:
         capped = clipped(log_weights, 3)
         self.rough_log_z = log_sum(capped) - math.log(len(capped))
         self.rough_error = effective_size(capped) ** -0.5
-        self._trial = rows = rows.take(log_weights >= top - 15)
+        self._trial, rows = rows, rows.take(log_weights >= top - 15)
         log_terms = self._proposal.log_terms(rows.z)
         self._proposal = self._proposal.of_least_variance(rows, log_terms, KEPT)
         return Warnings(

@@ -81,7 +81,7 @@ def with_modes(contest: Contest, modes: KnownModes, context: Context) -> tuple[C
         contest = Contest(n_symmetries=len(modes.folding))
     seen = np.append(contest.known, np.full(len(values), -math.inf))[: len(values)]
     is_new = (abs(values - seen) > 1)[modes.numbers]
-    told = (told_of(is_new, each, each is leader, modes, context) for each in contest.candidates)
+    told = (told_of(is_new, each, modes, context) for each in contest.candidates)
     kept = tuple(each for each in told if each is not None)
     contest = replace(contest, candidates=kept, known=values, n_spent=contest.n_spent * bool(kept))
     if all(each.entrant for each in kept):
@@ -90,9 +90,9 @@ def with_modes(contest: Contest, modes: KnownModes, context: Context) -> tuple[C
 
 
 def told_of(
-    is_new: Flags, candidate: Candidate, leads: bool, modes: KnownModes, context: Context
+    is_new: Flags, candidate: Candidate, modes: KnownModes, context: Context
 ) -> Candidate | None:
-    """Itself if it misses none of the new modes, and None if they outweigh it."""
+    """Itself if it misses none of the new modes, and None if they outweigh its own."""
     if candidate.beta < 1 or not is_new.any():
         return candidate
     log_z = max(candidate.log_z, candidate.level)
@@ -100,7 +100,7 @@ def told_of(
         return candidate
     part, is_global = modes.heaviest(is_missed), ENTRANTS[candidate.entrant].is_global
     log_ratio = math.log(part.weight) + (modes.log_mass - log_z if log_z > -math.inf else 0)
-    if log_ratio > OUTWEIGHING and (leads or not is_global):
+    if log_ratio > OUTWEIGHING and not is_global:
         return None
     if log_ratio < LEAST_LOG_RATIO:
         return candidate

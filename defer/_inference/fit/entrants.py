@@ -60,9 +60,15 @@ def leader_of(candidates: Sequence[Candidate]) -> Candidate:
     return max(candidates, key=lambda each: each.level)
 
 
+def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
+    """It has had the leader's draws, and can make nothing of them."""
+    is_follower = ENTRANTS[candidate.entrant].start == Start.DRAWS and len(candidate.levels) > 0
+    return is_follower and outlook(candidate) < leader.level - LOST_WAY
+
+
 def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
     """Whether a global fit is still on its way to the mass."""
-    if not ENTRANTS[candidate.entrant].is_global:
+    if not ENTRANTS[candidate.entrant].is_global or is_hopeless(candidate, leader):
         return False
     if candidate.beta < 1 or len(candidate.levels) < N_TRIALS + max(candidate.n_tempered - 8, 0):
         return True
@@ -72,6 +78,8 @@ def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
 def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:
     leader = leader_of(candidates)
     if any(is_arriving(each, leader) and promise(each, candidates, aim) > 1 for each in candidates):
+        return False
+    if not all(len(each.levels) for each in candidates if each.beta == 1):
         return False
     if leader.efficiency >= aim.efficiency:
         # It may still be finding mass.
@@ -98,7 +106,8 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
         is_wanted = aim.is_crowded or leader.usual_efficiency < 2 * entrant.wanted_below
         return 4 if is_wanted or candidate is leader else 0.02
     best = min(max(map(outlook, candidates)), max(leader.log_z, leader.level))
-    gap = np.nan_to_num(best - outlook(candidate)) * (candidate.rise < math.inf)
+    is_judged = candidate.rise < math.inf or is_hopeless(candidate, leader)
+    gap = np.nan_to_num(best - outlook(candidate)) * is_judged
     # The worse the leader fits, the less its lead says.
     scale = 0.1 + np.clip(np.nan_to_num(leader.log_z - leader.level), 0, 1)
     chance = math.exp(-min(max(gap, 0) / scale, 7)) * (2 if candidate is leader else 1)

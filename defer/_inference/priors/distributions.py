@@ -24,6 +24,7 @@ SLOW_FAMILIES |= {"invgauss", "wald"}
 # Quantiles that are sound this far into both tails need no table.
 FAR_ENOUGH = 20.0
 QUARTILES = np.array([0.25, 0.5, 0.75])
+CONTRADICTION = 0.02  # between the shares below them, by the density and by the quantiles
 
 
 class Distributions:
@@ -57,7 +58,7 @@ class Distributions:
             if is_discrete(law):
                 return [Scalars(discrete_law(law, each)) for each in elements], is_vector
             is_quick = isinstance(family_of(law), stats.rv_histogram)
-            return [Scalars(continuous_law(each, is_quick)) for each in elements], is_vector
+            return [Scalars(continuous_law(each, is_quick, True)) for each in elements], is_vector
         name, arguments = named
         columns = [np.broadcast_to(each, support.shape[1:]).ravel() for each in arguments]
         entries: list[Entry] = []
@@ -190,12 +191,12 @@ def discrete_law(law: Any, functions: Functions) -> Law:
     return on_lattice(functions, low if math.isfinite(low) else round(np.mean(law.mean())))
 
 
-def continuous_law(functions: Functions, is_quick: bool) -> Law:
+def continuous_law(functions: Functions, is_quick: bool, is_custom: bool = False) -> Law:
     """Its own quantiles if they are quick and sound, or else a table, if that agrees with them."""
     direct = Quantiles(functions) if is_quick else None
     if direct and min(direct.furthest) >= FAR_ENOUGH:
         return direct
-    table = checked_table(functions)
+    table = checked_table(functions, is_custom)
     if table and (direct is None or sum(table.furthest) > sum(direct.furthest) + 1):
         return table
     direct = direct or Quantiles(functions)
@@ -205,7 +206,7 @@ def continuous_law(functions: Functions, is_quick: bool) -> Law:
     return direct
 
 
-def checked_table(functions: Functions) -> Tabulated | None:
+def checked_table(functions: Functions, is_custom: bool) -> Tabulated | None:
     if functions.log_density is None:
         return None
     marks = np.empty(0)
@@ -217,5 +218,10 @@ def checked_table(functions: Functions) -> Tabulated | None:
         table = Tabulated(functions.log_density, functions.support, marks)
     except NUMERICAL_FAILURES:
         return None
-    agrees = len(marks) == 0 or np.allclose(table.to_unit(marks), QUARTILES, 0, 1e-4)
-    return table if agrees else None
+    gaps = abs(table.to_unit(marks) - QUARTILES) if len(marks) else np.zeros(1)
+    if is_custom and gaps.max() > CONTRADICTION:
+        raise ArithmeticError(
+            f"its cdf or quantiles disagree with its density, which puts "
+            f"{table.to_unit(marks)[1]:.0%} of the mass below their median"
+        )
+    return table if gaps.max() <= 1e-4 else None

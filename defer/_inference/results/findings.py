@@ -24,7 +24,15 @@ from ..settings import PriorFacts
 from .contents import Findings
 from .earlier_results import doubts_of_prior
 from .limits import floor_of, floor_remark, limit_faults
-from .messages import LOWER_BOUND, NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
+from .messages import (
+    LOWER_BOUND,
+    NO_MASS,
+    budget_fault,
+    goal_shortfalls,
+    message_of,
+    search_remark,
+    unmeasured_fault,
+)
 from .outliers import with_outliers_capped
 from .posterior import Posterior
 from .representing import representative_rows
@@ -46,7 +54,7 @@ def posterior_of(data: RunData, prior: Prior | None) -> Posterior:
 
 def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings:
     report, facts = data.report, data.settings.prior
-    verdict = assess(estimate, report, data.n_evals)
+    verdict = assess(estimate, report)
     rows = np.flatnonzero(estimate.log_weights > -math.inf)
     draws = estimate.sample(MAX_LINKING_DRAWS)
     labels, errors = separate_modes(estimate, data.recall(Regions), draws, verdict.log_z_err)
@@ -59,14 +67,17 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
         estimate.log_z,
         labels[rows],
     )
-    faults = [*verdict.faults, *goal_faults(data, verdict.log_z_err, estimate.n_eff)]
+    shortfalls = [*verdict.shortfalls, *goal_shortfalls(data, verdict.log_z_err, estimate.n_eff)]
     floor = floor_of(found.log_likelihood, estimate.weights[rows])
-    faults += limit_faults(draws, found, facts, report, floor)
+    faults = limit_faults(draws, found, facts, report, floor)
     doubts = doubts_of_prior(found, facts.earlier)
     faults += doubts.faults
+    is_short = bool(verdict.shortfalls) and not faults
+    if shortfalls and not faults:  # no budget would mend the others, so they come first
+        faults.append(budget_fault(shortfalls, data.n_evals))
     remarks = [
         doubts.remark(verdict.log_z_err),
-        LOWER_BOUND if verdict.faults else None,
+        LOWER_BOUND if is_short else None,
         floor_remark(floor),
         search_remark(data, report),
     ]

@@ -17,6 +17,7 @@ FAR_Z, EDGE_FLOATS = 6, 16
 COARSEST_ROUNDING = 0.1
 # A value that holds this share of the mass is a floor. One this low stands for forbidden points.
 FLOOR_SHARE, FORBIDDEN = 0.95, -1e9
+MOST_FAILED = 0.02  # of the calls, at random
 
 
 def limit_faults(
@@ -43,6 +44,12 @@ def limit_faults(
             f"nearly all of the mass lies on one repeated value, log L = {floor:.6g}, which looks "
             "like a floor for forbidden points. Return -inf there, and pass hints."
         )
+    if report.failed_share > MOST_FAILED:
+        faults.append(
+            f"the function fails at random: about {report.failed_share:.0%} of its calls gave NaN "
+            "or -inf where a second call gave a value, so log Z is too low by that share. Repeat "
+            "a failed call inside the function, unless its zeros are part of an unbiased estimate."
+        )
     if report.has_too_many_copies:
         faults.append(
             f"relabelling or mirroring parameters gives over {MAX_SYMMETRIES} copies of the "
@@ -65,7 +72,9 @@ def is_on_a_bound(found: Findings) -> bool:
 def floor_of(log_likelihoods: Floats, weights: Floats) -> float | None:
     """The value on which nearly all of the mass lies, if there is one that is repeated."""
     is_level = log_likelihoods == (value := float(log_likelihoods[weights.argmax()]))
-    return value if is_level.sum() > 1 and weights[is_level].sum() >= FLOOR_SHARE else None
+    # One heavy draw is no floor, though other draws may share its value.
+    is_spread = weights.max() < 0.1
+    return value if is_spread and weights[is_level].sum() >= FLOOR_SHARE else None
 
 
 def floor_remark(floor: float | None) -> str | None:

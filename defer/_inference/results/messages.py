@@ -1,6 +1,8 @@
 """What a result says about itself."""
 
-from ..evidence.diagnostics import raise_budget
+import math
+
+from ..evidence.diagnostics import Shortfall
 from ..run.data import RunData
 from ..run.persistent import Report
 
@@ -16,21 +18,29 @@ def message_of(faults: list[str], remarks: list[str | None]) -> str:
     return " ".join([outcome, *filter(None, remarks)])
 
 
-def goal_faults(data: RunData, error: float, n_eff: float) -> list[str]:
-    goal, faults = data.goal, []
+def budget_fault(shortfalls: list[Shortfall], n_evals: int) -> str:
+    """The first cause, with a budget for them all, rounded up to 1, 2 or 5 times a power of ten."""
+    cause, _, other_remedy = shortfalls[0]
+    unit = 10 ** math.floor(math.log10(n := max(n_evals, 1) * max(f.factor for f in shortfalls)))
+    rounded = next(step * unit for step in (1, 2, 5, 10) if step * unit >= n)
+    return f"{cause}. Raise max_evals to about {rounded:,}{other_remedy and ', or '}{other_remedy}."
+
+
+def goal_shortfalls(data: RunData, error: float, n_eff: float) -> list[Shortfall]:
+    goal, found = data.goal, []
     if error >= goal.tol > 0:
-        advice = raise_budget(1.2 * data.n_evals * min(error / goal.tol, 1e4) ** 2)
-        faults.append(f"the error {error:.2g} is not yet below tol={goal.tol:g}. {advice}.")
+        cause = f"the error {error:.2g} is not yet below tol={goal.tol:g}"
+        found.append(Shortfall(cause, 1.2 * min(error / goal.tol, 1e4) ** 2))
     if n_eff < goal.n_eff:
-        advice = raise_budget(1.2 * data.n_evals * goal.n_eff / n_eff)
-        faults.append(f"there are {n_eff:.0f} effective draws, not n_eff={goal.n_eff:g}. {advice}.")
+        cause = f"there are {n_eff:.0f} effective draws, not n_eff={goal.n_eff:g}"
+        found.append(Shortfall(cause, 1.2 * goal.n_eff / n_eff))
     if (basin := data.report.smallest_basin) > goal.smallest_basin > 0:
-        advice = raise_budget(2 * data.n_evals * basin / goal.smallest_basin)
-        faults.append(
+        cause = (
             f"the search vouches for basins of {basin:.2g} of the prior, not yet for "
-            f"smallest_basin={goal.smallest_basin:g}. {advice}."
+            f"smallest_basin={goal.smallest_basin:g}"
         )
-    return faults
+        found.append(Shortfall(cause, 2 * basin / goal.smallest_basin))
+    return found
 
 
 def search_remark(data: RunData, report: Report) -> str:

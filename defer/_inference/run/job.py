@@ -129,7 +129,8 @@ class Job:
         if data.goal.can_end_early:
             towards = max(data.report.progress, engine.n_evals / data.goal.max_evals)
             progress = 1.0 if data.is_finished else min(towards, 0.99)
-        return RunState(engine.stage, engine.n_evals, engine.log_z, self._partition, progress)
+        figures = engine.stage, engine.n_evals, engine.log_z
+        return RunState(*figures, self._partition, progress, engine.data.report.is_measured)
 
     def _partition(self) -> Approximation:
         data = self._engine.data

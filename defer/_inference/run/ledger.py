@@ -15,6 +15,8 @@ from ..._running.blobs import Blobs
 
 # Draw i of a measuring batch belongs to replicate i mod this. The replicates are independent.
 N_REPLICATES = 16
+# The method sees lower values on a log scale, so that it can follow their slope without overflow.
+DEEP = -1e100
 
 
 class Kind(IntEnum):
@@ -53,9 +55,12 @@ class Batch:
     @property
     def values(self) -> Floats:
         """The log of the integrand over the cube."""
-        if self.log_corrections is None:
-            return self.log_likelihoods
-        return self.log_likelihoods + self.log_corrections
+        values = self.log_likelihoods
+        if np.any(values[values < DEEP] > -math.inf):
+            values = np.where(
+                values < DEEP, DEEP * (1 + np.log(values.clip(max=DEEP) / DEEP)), values
+            )
+        return values if self.log_corrections is None else values + self.log_corrections
 
     @property
     def log_weights(self) -> Floats:

@@ -71,6 +71,8 @@ class Report(Stored):
     gap_share: float = 0.0  # of the mass, that only the walkers led the latest draws to
     rough_log_z: float = -math.inf  # by the draws that the latest proposal was fitted to
     rough_error: float = math.inf
+    noise: float = 0.0  # the standard deviation of repeated values of log L
+    failed_share: float = 0.0  # of the calls: zero, but not when repeated
     is_still_finding: bool = False
     has_unfitted_mode: bool = False  # one was found after the latest measuring draws
     has_too_many_copies: bool = False
@@ -78,6 +80,10 @@ class Report(Stored):
     @property
     def log_z(self) -> float:
         return float(self.history[-1, 1]) if len(self.history) else -math.inf
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(np.isfinite(self.history[:, 2]).any())
 
     def history_with(self, n_evals: int, log_z: float, error: float = math.nan) -> Floats:
         """The last row is always the latest; the others are kept 2% apart."""

@@ -30,6 +30,7 @@ CROWD = 200  # effective modes, times D
 TURN = 0.5, 4
 MOST_BONUS = 8  # each find adds a seeder's share again, up to this factor
 MOST_UNSEEN = 0.04  # of the modes of like mass
+SLOW = 4000, 1  # evaluations: in all, and times D²
 EAGER = 10  # a seeder's share, above which it asks for a longer search
 
 
@@ -78,6 +79,12 @@ class Search(Stored):
         row = climbers.values.argmax()
         best = Optimum(climbers.z[row], climbers.values[row], climbers.scales[row])
         return laplace_at(best, self.transform)
+
+    @property
+    def is_slow(self) -> bool:
+        """It has climbed for long, as down a funnel, and a fit should not wait for it."""
+        n_enough = SLOW[0] + SLOW[1] * len(self.transform.is_open) ** 2
+        return len(self.modes.climbers) > 0 and self.modes.n_spent > n_enough
 
     def known_modes(self) -> KnownModes:
         transform, folding = self.transform, self.symmetry.folding

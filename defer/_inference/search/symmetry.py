@@ -16,6 +16,7 @@ from ..fit.folding import MAX_SYMMETRIES, Folding, Symmetries, generated, images
 from ..run.requests import Asking
 from .evaluator import Evaluator
 from .modes import LEAST_DIP, ModeIndex
+from .widths import Optimum
 
 N_MATCHED, SAME_PLACE = 4, 0.15  # modes that are compared; standard deviations
 # On steps and plateaus, one equal value says little.
@@ -31,6 +32,7 @@ class Symmetry(Stored):
     surplus: Symmetries  # these hold too, but would make the group too large
     n_tested: int = 0  # with this many modes equally high
     has_swaps: bool = False  # they have been tested
+    value: float = -np.inf  # of the highest mode at which the group holds
 
     @classmethod
     def none(cls, n_dim: int) -> "Symmetry":
@@ -42,6 +44,8 @@ def tested(
 ) -> Asking[Symmetry]:
     """With the untried candidates that move the heaviest mode, if they can all be afforded."""
     modes, n_dim = equally_high(known), evaluator.n_dim
+    if len(state.folding) > 1 and known.log_likelihoods[modes[0]] > state.value + LEAST_DIP:
+        state = yield from confirmed(state, known.top(modes[0]), jitter, evaluator)
     # Swaps grow as D³, so they may have to wait.
     has_swaps = state.has_swaps or n_allowed > n_dim**3 / 8
     n_modes = min(len(modes), N_MATCHED)
@@ -83,8 +87,20 @@ def tested(
                 group = larger
     if len(group) > len(state.folding):
         widths = np.linalg.norm(top.scales, axis=1) / known.transform.slopes(top.z)
-        state = replace(state, folding=Folding(group, top.z, widths.clip(1e-6, 1)))
+        state = replace(state, folding=Folding(group, top.z, widths.clip(1e-6, 1)), value=top.value)
     return replace(state, surplus=np.array(surplus, np.int64).reshape(-1, n_dim))
+
+
+def confirmed(
+    state: Symmetry, top: Optimum, jitter: float, evaluator: Evaluator
+) -> Asking[Symmetry]:
+    """What held lower down, as on a penalty for forbidden points, may not hold at a new mode."""
+    if evaluator.n_left < N_WITNESSES:
+        return state
+    some = evaluator.rng.permutation(state.folding.group[1:])[:N_WITNESSES]
+    values = yield from evaluator.values(images(top.z[:, None], some).T)
+    holds = np.isclose(values, top.value, 1e-6, LEAST_DIP + 5 * jitter).all()
+    return replace(state, value=top.value) if holds else Symmetry.none(evaluator.n_dim)
 
 
 def equally_high(known: ModeIndex) -> Indices:
