@@ -53,11 +53,8 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
             return (yield from measured(state, context, goal, n_end))
 
     can_measure = n >= LEAST_ROUND or len(state.contest.candidates) > 0
-    n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
-    n_most = n if n < LONG_ROUND / 4 < goal.max_evals - n_end else int(FIRST_SEARCH_SHARE * n)
-    n_most = n_search if state.search.is_slow else max(n_search, n_most)
-    search = yield from searched(state.search, context, n_search, n_most)
-    state = replace(state, search=search)
+    state = yield from with_search(state, context, goal, n, can_measure)
+    search = state.search
     if search.smallest_basin < 1:  # until then, a run that has lost its cache keeps what it knew
         context.report(smallest_basin=search.smallest_basin)
     if can_measure and ledger.peak > -math.inf and n_end - ledger.n_evals > 0.1 * n:
@@ -82,14 +79,31 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
     return state if n_rows < ledger.n_rows < 100 * (ledger.n_evals + 10) else None
 
 
+def with_search(
+    state: RunState, context: Context, goal: Goal, n: int, can_measure: bool
+) -> Asking[RunState]:
+    """A search that turns promising goes on to the share of one that was so."""
+    n_first, was_promising = context.ledger.n_evals, state.search.is_promising
+    n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
+    is_early = n < LONG_ROUND / 4 < goal.max_evals - n_first - n
+    n_most = 0 if state.search.is_slow else n if is_early else int(FIRST_SEARCH_SHARE * n)
+    search = yield from searched(state.search, context, n_search, max(n_search, n_most))
+    n_more = int(SEARCH_SHARES[True][1] * n) - (context.ledger.n_evals - n_first)
+    if search.is_promising and not was_promising and n_more > 0:
+        search = yield from searched(search, context, n_more, n_more)
+    return replace(state, search=search)
+
+
 def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Asking[RunState]:
     """One stage, in runs of draws that grow, or are just enough for the goal."""
     ledger, n_allowed = context.ledger, n_end - context.ledger.n_evals
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    n_further = min(MOST_CHECK, max(n_allowed // 2, 1000), (goal.max_evals - ledger.n_evals) // 5)
-    yield from stage.check(Evaluator(context, state.search.transform, n_check), n_further)
+    n_for_ridges = min(
+        MOST_CHECK, max(n_allowed // 2, 1000), (goal.max_evals - ledger.n_evals) // 5
+    )
+    yield from stage.check(Evaluator(context, state.search.transform, n_check), n_for_ridges)
     n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
         n = max(3 * stage.n_drawn, min(n_allowed / 3, 4000), 500)
@@ -105,7 +119,9 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
         has_room = goal.max_evals - ledger.n_evals > LAST_SHARE * goal.max_evals + stage.n_drawn
         has_gap = not state.is_sound and (stage.n_drawn > 3000 or stage.gap_share() > MOST_GAP)
         is_enough = not goal.can_end_early and n_end < goal.max_evals and ENOUGH.is_met(standing)
-        if state.is_precise(goal, ledger.n_evals) or is_enough or (has_gap and has_room):
+        wants_search = state.is_sound and is_search_short(state.search, goal)
+        is_enough |= has_room and (has_gap or wants_search)
+        if is_enough or state.is_precise(goal, ledger.n_evals):
             break
         if state.has_searched(goal) and goal.progress(standing) > 0.6 and not has_gap:
             n_end = max(n_end, min(n_most, goal.max_evals))  # to finish is cheaper than a new round
@@ -146,6 +162,13 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
         return n_usual
     n_draws = max(MEASURE_SHARE * (n_evals + n), 1.2 * standing.n_draws / ENOUGH.progress(standing))
     return min(max(n - n_draws + standing.n_draws, n_usual), LONG_SEARCH_SHARE * n)
+
+
+def is_search_short(search: Search, goal: Goal) -> bool:
+    """If so, a run with no goal gains more from it than from draws beyond a sound estimate."""
+    is_open = search.is_promising or search.smallest_basin > WANTED_BASIN
+    n_due = SEARCH_SHARES[search.is_promising][-1] * goal.max_evals
+    return is_open and not goal.can_end_early and search.modes.n_spent < n_due / 1.2
 
 
 def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -> Aim:

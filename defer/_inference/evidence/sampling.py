@@ -20,7 +20,7 @@ from ..fit.training import fewer
 from ..run.ledger import N_REPLICATES, Kind, Rows
 from ..run.requests import Asking, Context, Request
 from ..search.evaluator import Evaluator
-from .check import ESCAPED, trail_normals
+from .check import ESCAPED, Subject, trail_of
 from .regions import regions_of
 from .repeats import N_REPEATS, Repeats, repeated
 
@@ -93,7 +93,7 @@ class Stage:
         self.baseline = baseline
         self.regions = regions_of((*leader.fit, *parts[n_fitted:]), modes, context.rng)
 
-    def check(self, evaluator: Evaluator, n_further: int) -> Asking[None]:
+    def check(self, evaluator: Evaluator, n_for_ridges: int) -> Asking[None]:
         """Before any draw. What walkers find beyond the proposal's reach is added to it."""
         if self._trial is None:
             return
@@ -101,10 +101,9 @@ class Stage:
         if evaluator.n_left >= 2 * N_REPEATS:
             log_fits = log_fit(self.fit, self._trial.z)
             self.repeats = yield from repeated(self._trial, log_fits, folding, evaluator)
-        log_z = self.rough_log_z
-        found = yield from trail_normals(
-            self._trial, log_z, proposal.log_density, folding, evaluator, n_further
-        )
+        creep = self.rough_log_z - self._leader.early_log_z
+        subject = Subject(proposal.log_density, folding, self._trial, self.rough_log_z, creep)
+        found = yield from trail_of(subject, evaluator, n_for_ridges)
         if found is not None:
             self.trail, self._ridge_share = replace(found.normals, weight=1.0), found.ridge_share
             shares = np.append((1 - sum(TRAIL_SHARES)) * proposal.shares, TRAIL_SHARES)

@@ -37,6 +37,12 @@ class Candidate(Stored):
         return float(self.log_zs[-1]) if len(self.log_zs) else -math.inf
 
     @property
+    def early_log_z(self) -> float:
+        """What the first half of its record gave; inf if that is short."""
+        n = len(self.log_zs)
+        return float(np.median(self.log_zs[: n // 2])) if n >= 4 else math.inf
+
+    @property
     def earlier_log_z(self) -> float:
         """The most that a batch gave in the third quarter of its record; inf if that is short."""
         n = len(self.log_zs)

@@ -72,7 +72,7 @@ def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
         return False
     if candidate.beta < 1 or len(candidate.levels) < N_TRIALS + max(candidate.n_tempered - 8, 0):
         return True
-    return outlook(candidate) > max(leader.level, candidate.level) + ASTRAY / 2
+    return candidate is not leader and outlook(candidate) > leader.level + ASTRAY / 2
 
 
 def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:

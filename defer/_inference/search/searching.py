@@ -1,48 +1,32 @@
-"""The search: seeders take turns by their shares, and one optimiser climbs what they propose."""
+"""The search for modes, and what it can say of those that it has not found."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._basics.typing import Flags, Floats
 from ..._basics.weights import normalised
 from ..._files.stored import Stored
 from ..fit.laplace import KnownModes, Laplace
-from ..run.ledger import Kind
 from ..run.requests import Asking, Context
-from .climbers import Climbers, iteration_cost
 from .evaluator import Evaluator
 from .modes import Modes, laplace_at
 from .optimiser import Optimiser
 from .periodicity import PLACES, periodic_axes
 from .seeders import SEEDERS
-from .seeds import Seeder, Seeds, View
+from .seeds import Seeds
 from .symmetry import Symmetry, tested
 from .transform import SearchTransform
+from .turns import Account, Turns
 from .widths import Optimum
 
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
 CROWD = 200  # effective modes, times D
-# A turn may add this part to what its seeder has spent, and so many iterations of a climb.
-TURN = 0.5, 4
-MOST_BONUS = 8  # each find adds a seeder's share again, up to this factor
 MOST_UNSEEN = 0.04  # of the modes of like mass
 SLOW = 4000, 1  # evaluations: in all, and times D²
 EAGER = 10  # a seeder's share, above which it asks for a longer search
-
-
-@dataclass(frozen=True, eq=False)
-class Queue(Stored):
-    """A seeder's seeds and climbs, which wait while others have their turns."""
-
-    seeds: Seeds
-    climbers: Climbers
-
-    def __len__(self) -> int:
-        return len(self.seeds) + len(self.climbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +34,7 @@ class Search(Stored):
     transform: SearchTransform
     modes: Modes
     symmetry: Symmetry
-    seeders: tuple[Seeder, ...]
-    spent: NDArray[np.int64]  # by seeder
-    finds: NDArray[np.int64]  # by seeder: modes that matter, but for the search's first
-    queues: tuple[Queue, ...]  # by seeder
+    accounts: tuple[Account, ...]  # by seeder
     owner: int = 0  # whose climbs are under way, in `modes`
     knows_periods: bool = False
     is_eager: bool = False
@@ -62,14 +43,15 @@ class Search(Stored):
     def start(cls, context: Context) -> Self:
         prior = context.settings.prior
         transform = SearchTransform(prior.is_unbounded, prior.is_periodic & ~prior.is_unbounded)
-        modes, spent = Modes.none(transform), np.zeros(len(SEEDERS), np.int64)
-        queues = (Queue(Seeds.none(), modes.climbers),) * len(SEEDERS)
-        return cls(transform, modes, Symmetry.none(context.n_dim), SEEDERS, spent, spent, queues)
+        modes = Modes.none(transform)
+        accounts = tuple(Account(each, Seeds.none(), modes.climbers) for each in SEEDERS)
+        return cls(transform, modes, Symmetry.none(context.n_dim), accounts)
 
     @property
     def smallest_basin(self) -> float:
         """The share of the prior above which a basin would have been found 19 times in 20."""
-        return 3 / max(sum(getattr(each, "n_vouching", 0.0) for each in self.seeders), 3.0)
+        n_vouching = sum(getattr(each.seeder, "n_vouching", 0.0) for each in self.accounts)
+        return 3 / max(n_vouching, 3.0)
 
     @property
     def laplace(self) -> Laplace:
@@ -124,7 +106,8 @@ def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> A
     ledger, n_first = context.ledger, context.ledger.n_rows
     evaluator = Evaluator(context, search.transform, n_most)
     optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
-    turns, symmetry, knows_periods = Turns(search, context), search.symmetry, search.knows_periods
+    turns = Turns(search.accounts, search.owner, context)
+    symmetry, knows_periods = search.symmetry, search.knows_periods
     while True:
         n_rows, known = ledger.n_rows, optimiser.known
         if len(known) and not knows_periods and evaluator.n_left >= len(PLACES) * context.n_dim:
@@ -141,70 +124,7 @@ def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> A
         if not (yield from turns.step(optimiser)):
             break
     is_eager = bool(turns.shares.max() > EAGER) if turns.shares.any() else search.is_eager
-    accounts = tuple(turns.seeders), turns.spent, turns.finds, tuple(turns.queues), turns.owner
+    accounts = tuple(turns.accounts), turns.owner
     return Search(
         evaluator.transform, optimiser.modes, symmetry, *accounts, knows_periods, is_eager
     )
-
-
-class Turns:
-    """The next goes to the seeder that has spent the least for its share."""
-
-    def __init__(self, search: Search, context: Context) -> None:
-        self.seeders, self.queues = list(search.seeders), list(search.queues)
-        self.spent, self.finds, self.owner = search.spent.copy(), search.finds.copy(), search.owner
-        self.shares, self._context, self._idle = np.zeros(len(self.seeders)), context, set[int]()
-        self._n_end = 0.0  # the owner's spending when its turn is over
-
-    def step(self, optimiser: Optimiser) -> Asking[bool]:
-        """Propose or climb a little. Says whether there was anything that could be afforded."""
-        ledger, n_rows = self._context.ledger, self._context.ledger.n_rows
-        seeds, n_modes = self.queues[self.owner].seeds, len(optimiser.modes.laplace)
-        is_due = self.spent[self.owner] < self._n_end or optimiser.is_above_all_modes
-        if not ((len(seeds) or len(optimiser.climbers)) and is_due):
-            if not self._pass_on(optimiser):
-                return False
-            seeds = self.queues[self.owner].seeds
-        left: Seeds | None
-        if len(seeds) or len(optimiser.climbers):
-            optimiser.evaluator.step = "climb"
-            if (left := (yield from optimiser.advance(seeds))) is None:
-                return False
-        else:
-            left = yield from self._proposed(optimiser)
-        self.queues[self.owner] = replace(self.queues[self.owner], seeds=left)
-        self.finds[self.owner] += optimiser.modes.is_alike[max(n_modes, 1) :].sum()
-        self.spent[self.owner] += ledger.n_rows - n_rows
-        optimiser.n_spent += ledger.n_rows - n_rows
-        return True
-
-    def _pass_on(self, optimiser: Optimiser) -> bool:
-        self.queues[self.owner] = Queue(self.queues[self.owner].seeds, optimiser.climbers)
-        view = self._view(optimiser)
-        self.shares = np.array([each.share(view) for each in self.seeders], float)
-        is_busy = np.array([len(each) > 0 for each in self.queues])
-        claims = np.maximum(self.shares, is_busy) * np.minimum(1 + self.finds, MOST_BONUS)
-        turns = [k for k in np.flatnonzero(claims).tolist() if k not in self._idle]
-        if has_next := bool(turns) and optimiser.evaluator.n_left > 0:
-            self.owner = min(turns, key=lambda k: self.spent[k] / claims[k])
-        queue, n_least = self.queues[self.owner], TURN[1] * iteration_cost(self._context.n_dim)
-        optimiser.climbers = queue.climbers
-        self.queues[self.owner] = Queue(queue.seeds, queue.climbers.take(slice(0)))
-        self._n_end = (1 + TURN[0]) * self.spent[self.owner] + n_least
-        return has_next
-
-    def _proposed(self, optimiser: Optimiser) -> Asking[Seeds]:
-        ledger, before = self._context.ledger, self.seeders[self.owner]
-        n_batches, optimiser.evaluator.step = len(ledger.batches), type(before).__name__
-        self.seeders[self.owner], seeds = yield from before.propose(self._view(optimiser))
-        if len(ledger.batches) == n_batches and self.seeders[self.owner] is before:
-            self._idle.add(self.owner)
-        for batch in ledger.batches[n_batches:]:
-            if batch.kind == Kind.LEARN:
-                optimiser.notice_floor(batch.z.T, batch.values)
-        self._n_end += sum(map(len, ledger.batches[n_batches:]))
-        return optimiser.add_all(seeds) if seeds.are_modes else seeds
-
-    def _view(self, optimiser: Optimiser) -> View:
-        found = optimiser.modes, optimiser.known, optimiser.folding
-        return View(self._context, optimiser.evaluator, *found, int(self.spent[self.owner]))

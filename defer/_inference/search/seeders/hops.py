@@ -11,7 +11,8 @@ from ...run.requests import Asking
 from ..seeds import Seeds, View
 
 LENGTHS = 10, 80  # in the mode's standard deviations, along each axis that moves
-N_HOPS, SHARES = 16, (0.2, 6)
+N_HOPS, SHARES = 16, (0.2, 25)
+ENOUGH = 1500  # evaluations a dimension and a heavy mode, after which its share falls off
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,10 @@ class Hops(Stored):
     def share(self, view: View) -> float:
         """The more light modes there are, the closer they lie."""
         has_room = len(view.modes.laplace) > 0 and view.evaluator.n_left >= 10 * N_HOPS
-        return has_room * float(np.clip(len(view.known) - view.modes.is_alike.sum() - 2, *SHARES))
+        n_heavy = int(view.modes.is_alike.sum())
+        n_enough = ENOUGH * view.evaluator.n_dim * min(n_heavy, 2)
+        share = 2 * (len(view.known) - n_heavy - 2) / (1 if view.n_spent < n_enough else 8)
+        return has_room * float(np.clip(share, *SHARES))
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, known, rng = view.evaluator, view.known, view.evaluator.rng

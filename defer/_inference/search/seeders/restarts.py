@@ -14,7 +14,7 @@ from ...run.requests import Asking
 from ..seeds import Seeds, View
 
 # Beyond so many, and so many a known mode, cheaper seeders see more for their evaluations.
-ENOUGH, SHARES = (40, 5), (4, 0.5)
+ENOUGH, SHARES = (30, 5), (4, 0.5)
 
 
 @dataclass(frozen=True, eq=False)

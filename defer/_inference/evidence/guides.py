@@ -1,0 +1,94 @@
+"""Draws in the mass, whose neighbours show its local shape to those who explore beyond it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._basics.typing import Floats, Indices
+from ..._basics.weights import capped, evenly_picked
+from ..._families.base import LOG_ROOT_2PI, triangular
+from ..._families.mixture import NormalMixture
+from ..fit.parts import Part
+from ..run.ledger import Rows
+from ..search.evaluator import Evaluator
+from ..search.widths import Optimum
+
+N_GUIDES, MOST_NORMALS, WIDENING = 1000, 12, 1.5
+N_ENDS, FIRST_STEP = 3, 0.7  # of a ridge; along it, in the draws' standard deviations
+
+
+def typical(draws: Rows) -> Rows:
+    """Distinct draws that stand for the posterior, or for something a little wider."""
+    draws = draws.take(draws.log_weights > draws.log_weights.max() - 15)
+    masses = capped(draws.log_weights, 0.3 * len(draws.values))
+    return draws.take(np.unique(evenly_picked(np.log(masses + 1e-300), N_GUIDES)))
+
+
+class Guides:
+    """Points are rows."""
+
+    def __init__(self, draws: Rows, evaluator: Evaluator) -> None:
+        self._transform, self._rng = evaluator.transform, evaluator.rng
+        self.z = z = draws.z.T
+        self.values = draws.values
+        self._log_densities = self.values + self._transform.log_prior_density(z)
+        self._points = self._transform.to_coordinates(z)[0]
+        offsets = self._transform.wrapped(self._points - self._points[0])
+        offsets -= offsets.mean(axis=0)
+        self._whitening = np.linalg.inv(triangular(offsets.T[None] / math.sqrt(len(z)))[0]).T
+        self._whitened = offsets @ self._whitening
+
+    def add(self, z: Floats) -> None:
+        self._points = np.vstack([self._points, self._transform.to_coordinates(z)[0]])
+
+    def outermost(self, log_weights: Floats, n: int) -> Indices:
+        """The heaviest, and the furthest in some directions."""
+        directions = self._rng.standard_normal((self._whitened.shape[1], n // 2))
+        heaviest = np.resize(np.argsort(-log_weights, kind="stable"), n - n // 2)
+        return np.append(heaviest, (self._whitened @ directions).argmax(axis=0))
+
+    def around(self, z: Floats, n_first: int | None = None) -> Floats:
+        """`(n, k, D)`: the steps from each point to its nearest guides."""
+        offsets = self._transform.wrapped(
+            self._points[:n_first] - self._transform.to_coordinates(z)[0][:, None]
+        )
+        whitened, k = offsets @ self._whitening, min(3 * z.shape[1] + 6, offsets.shape[1] - 1)
+        nearest = np.argpartition(np.einsum("nki,nki->nk", whitened, whitened), k, axis=1)[:, :k]
+        return np.take_along_axis(offsets, nearest[:, :, None], axis=1)
+
+    @property
+    def metric(self) -> Floats:
+        return np.asarray(self._whitening @ self._whitening.T)
+
+    def thinness(self, log_z: float) -> float:
+        """The entropy of a normal with the same covariance, over that of the mass."""
+        entropy = self.z.shape[1] * (0.5 + LOG_ROOT_2PI) - np.linalg.slogdet(self._whitening)[1]
+        return float(entropy + np.median(self._log_densities) - log_z)
+
+    def ridge_ends(self) -> Iterator[tuple[Optimum, Floats]]:
+        """Outermost draws, and steps away from their neighbours."""
+        z, whitened, log_densities = self.z, self._whitened, self._log_densities
+        # Beyond a tail the density is low. Where a fit leaves a ridge, it is as high as within.
+        is_high = log_densities > np.median(log_densities) - math.sqrt(2 * z.shape[1])
+        gaps = np.square(whitened).sum(axis=1) * is_high
+        for _ in range(N_ENDS):
+            offsets = self.around(z[[row := gaps.argmax()]], len(z))[0]
+            gaps = np.minimum(gaps, np.square(whitened - whitened[row]).sum(axis=1))
+            step = -offsets.mean(axis=0)
+            scales = triangular((offsets + step).T[None] / math.sqrt(len(offsets)))[0]
+            length = math.sqrt(step @ self.metric @ step) + 1e-300
+            yield Optimum(z[row], self.values[row], scales), step * FIRST_STEP / length
+
+    def normals_at(self, z: Floats) -> Part:
+        """Spread over these points, each with the shape of its neighbours."""
+        points, rows, gaps = self._transform.to_coordinates(z)[0], [len(z) - 1], np.inf
+        while len(rows) < min(MOST_NORMALS, len(z) // 3):
+            offsets = (points - points[rows[-1]]) @ self._whitening
+            rows.append(int((gaps := np.minimum(gaps, np.square(offsets).sum(axis=1))).argmax()))
+        offsets = self.around(z[rows])
+        scales = triangular(offsets.mT * (WIDENING / math.sqrt(offsets.shape[1])))
+        return Part(
+            self._transform.cube,
+            NormalMixture(np.full(len(rows), 1 / len(rows)), points[rows], scales),
+        )
