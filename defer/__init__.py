@@ -10,13 +10,18 @@ if _find_spec("defer._core.cython_runtime") is None:
     )
 
 from . import plot
+from ._basics.tables import Table
 from ._basics.warnings import ReliabilityWarning
 from ._density.density import Density
 from ._former_names import alias_former_modules as _alias_former_modules
 from ._inference.infer import infer
 from ._inference.inference import Inference
+from ._inference.priors.flat import flat
 from ._inference.priors.ordered import ordered
+from ._inference.results.comparison import average, compare
+from ._inference.results.merging import merge
 from ._inference.results.posterior import Posterior
+from ._inference.results.tension import Tension, tension
 from ._loading import load
 from ._partition.approximation import Approximation, Cells
 from ._partition.criteria import Criteria
@@ -38,12 +43,19 @@ __all__ = [
     "ReliabilityWarning",
     "RunState",
     "Sampler",
+    "Table",
+    "Tension",
     "approximate",
+    "average",
+    "compare",
+    "flat",
     "infer",
     "load",
     "marginalize",
+    "merge",
     "ordered",
     "plot",
+    "tension",
 ]
 
 

@@ -137,6 +137,16 @@ def as_probabilities(q: object) -> Floats:
     return levels
 
 
+def as_level(name: str, value: object) -> float:
+    """The probability of an interval."""
+    level = as_floats(name, value)
+    if level.shape != () or not 0 < level < 1:
+        raise ValueError(
+            f"{name} must lie above 0 and below 1, as 0.95 does, but got {value!r:.200}"
+        )
+    return float(level)
+
+
 def display_names(names: Names, n_dim: int) -> tuple[str, ...]:
     """What tables and plots call the axes."""
     return names or tuple(f"x{axis}" for axis in range(n_dim))

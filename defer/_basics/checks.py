@@ -49,6 +49,14 @@ def as_floats(name: str, value: object) -> Floats:
     raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.200}")
 
 
+def as_numbers(name: str, value: object) -> NDArray[Any]:
+    """As `as_floats`, but whole numbers and booleans keep their type, and a masked value is NaN."""
+    floats = as_floats(name, value)
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), math.nan, floats)  # type: ignore[call-overload]
+    return array if (array := np.asarray(value)).dtype.kind in "biu" else floats
+
+
 def as_points(name: str, value: ArrayLike, n_dim: int) -> tuple[Floats, tuple[int, ...]]:
     """The points as contiguous rows, and the shape that one result a point should take."""
     points = as_floats(name, value)

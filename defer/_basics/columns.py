@@ -9,6 +9,8 @@ import numpy as np
 
 from .typing import Floats
 
+N_ARCS = 24  # the places at which a circle may be cut open
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -101,6 +103,20 @@ def wrapped(values: Floats, start: float, turn: float) -> Floats:
     """Moved by whole turns to lie from `start` on. Those that do already keep every digit."""
     with np.errstate(all="ignore"):
         return np.where(values == start + turn, values, values - turn * ((values - start) // turn))
+
+
+def start_of_turn(column: Column) -> float:
+    """Where to cut a circle open: at its own seam, unless that would cut through the mass."""
+    assert column.period is not None
+    low, turn = column.period[0], column.period[1] - column.period[0]
+    values, weights = column.finite(column.values)
+    opposite = column.mean - turn / 2
+    cuts = np.append(low, opposite + turn * np.arange(N_ARCS) / N_ARCS)
+    near = np.array(
+        [weights[((values - c) / turn + 0.5 / N_ARCS) % 1 < 1 / N_ARCS].sum() for c in cuts]
+    )
+    cut = float(cuts[np.argmax(near <= 1.5 * near.min() + 1e-3)])
+    return cut - turn * (cut > column.mean)
 
 
 @np.errstate(all="ignore")

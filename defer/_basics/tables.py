@@ -1,23 +1,89 @@
-"""Small tables, for a terminal and for a notebook."""
+"""Small tables, for a terminal, a notebook and a paper."""
 
+import csv
 import html
+import io
 import math
+import os
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from . import latex
+from .extras import import_extra
+from .text import printable
+from .typing import PathLike
+from .warnings import ReliabilityWarning, warn
+
+# A spreadsheet takes a cell that begins with one of these for a formula.
+FORMULA_STARTS = "=", "+", "-", "@"
+# These classes keep notebooks from reading dollar signs as mathematics.
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """A caption over rows of text, the first column to the left and the others to the right.
+    """What `summary` and `compare` give. It prints in a terminal, and shows in a notebook.
 
-    The caption may have several lines. A table with no rows shows its caption alone.
+    `table["mean"]` is a column, as a dict from each row's name to its value.
     """
 
-    caption: str
+    caption: str  # may have several lines. A table with no rows shows it alone.
     header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    rows: Sequence[Sequence[str]]  # as shown
     below: Sequence["Table"] = ()
+    values: Sequence[Sequence[Any]] | None = None  # the rows before rounding
+    reliable: bool = True
+
+    def __getitem__(self, column: str) -> dict[str, Any]:
+        if column not in self.header:
+            raise KeyError(f"no column {column!r:.200}: the columns are {list(self.header)}")
+        return {row[0]: row[self.header.index(column)] for row in self._values}
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` of the unrounded values, indexed by name. Needs the `pandas` extra."""
+        frame = import_extra("pandas", "pandas").DataFrame(self._values, columns=self.header)
+        frame = frame.set_index(self.header[0])
+        frame.attrs.update(caption=self.caption, reliable=self.reliable)
+        return frame
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The unrounded values as CSV, which is also written to `path` if there is one.
+
+        A name that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+        if not self.reliable and "reliable" not in self.header:
+            warn(f"CSV has no place for this table's flag. {self.caption}", ReliabilityWarning)
+        stream = io.StringIO()
+        csv.writer(stream).writerows(map(as_csv, row) for row in (self.header, *self._values))
+        return written(stream.getvalue(), path)
+
+    def to_latex(
+        self, path: PathLike | None = None, *, labels: Mapping[str, str] | None = None
+    ) -> str:
+        """A `tabular` that needs no package, which is also written to `path` if there is one.
+
+        Args:
+            path: The file.
+            labels: Your own LaTeX for some rows or columns, by name. All other names stay text.
+        """
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping):
+            raise TypeError(f"labels must map names to LaTeX, but got {labels!r:.200}")
+        if unknown := set(labels) - {*self.header, *(row[0] for row in self.rows)}:
+            raise ValueError(f"labels has {unknown.pop()!r:.200}, which is no row or column")
+        header = [labels.get(name, latex.text(name)) for name in self.header]
+        rows = [
+            [labels.get(name, latex.text(name)), *map(latex.cell, cells, values[1:])]
+            for (name, *cells), values in zip(self.rows, self._values, strict=True)
+        ]
+        footnote = "" if self.reliable else "Not reliable: a run was flagged."
+        return written(latex.tabular(self.caption, header, rows, footnote), path)
+
+    @property
+    def _values(self) -> Sequence[Sequence[Any]]:
+        return self.rows if self.values is None else self.values
 
     def text(self) -> str:
         lines = list(map(printable, self.caption.split("\n")))
@@ -34,12 +100,11 @@ class Table:
         caption = "<br>".join(map(as_html, self.caption.strip().split("\n")))
         below = "".join(table.html() for table in self.below)
         if not self.rows:
-            return f"<p>{caption}</p>{below}"
+            return f'<div class="{NO_MATHS}"><p>{caption}</p>{below}</div>'
         head = html_row("th", self.header)
         body = "".join(html_row("td", row) for row in self.rows)
         table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
-        # The classes keep notebooks from reading dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{caption}</p>{table}{below}</div>'
+        return f'<div class="{NO_MATHS}"><p>{caption}</p>{table}{below}</div>'
 
     def __repr__(self) -> str:
         return self.text()
@@ -48,12 +113,16 @@ class Table:
         return self.html()
 
 
-def printable(text: str) -> str:
-    """With line breaks, terminal escapes and the like spelt out, as Python would."""
-    return "".join(
-        each if each.isprintable() or unicodedata.category(each) == "Zs" else ascii(each)[1:-1]
-        for each in text
-    )
+def written(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        with open(os.path.expanduser(path), "w", encoding="utf-8", newline="") as stream:
+            stream.write(text)
+    return text
+
+
+def as_csv(value: object) -> object:
+    is_formula = isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS)
+    return f"'{value}" if is_formula else value
 
 
 def width_of(text: str) -> int:

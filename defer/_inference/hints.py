@@ -10,6 +10,7 @@ from .._basics.weights import effective_size, evenly_picked, log_sum, thinned
 from .._density.density import Density
 from .._partition.approximation import Approximation
 from .priors.prior import Prior
+from .priors.product import ProductPrior
 from .results.posterior import Posterior
 from .results.representing import N_CANDIDATES, representative_rows, spread_out
 from .settings import MOST_WARM_DRAWS, N_WITNESSES, WarmStart
@@ -18,6 +19,20 @@ from .settings import MOST_WARM_DRAWS, N_WITNESSES, WarmStart
 LEAST_CHAIN = 20
 # A run of so many evaluations, times D + 1, has searched as far as a goal makes it by default.
 LONG_RUN = 1500
+
+
+@np.errstate(all="ignore")
+def centred_on(hints: Any, prior: Prior) -> Prior:
+    """A flat prior has no middle or width of its own, so its map takes those of the hints."""
+    if hints is None or prior.flat_places is None or not isinstance(prior, ProductPrior):
+        return prior
+    if not isinstance(hints, Posterior | Density | Approximation):
+        values = prior.hinted_values(hints)
+        return prior.around(values, values.shape[1] >= LEAST_CHAIN * (prior.n_dim + 1))
+    if hints.log_z == -np.inf:
+        return prior
+    values = prior.matched_values(hints.sample(N_CANDIDATES, rng=0), hints.names)
+    return prior.around(values, not isinstance(hints, Posterior) or hints.n_eff >= LEAST_CHAIN)
 
 
 def read_hints(hints: Any, prior: Prior) -> tuple[Floats, WarmStart | None]:
@@ -72,7 +87,9 @@ def warm_from_posterior(earlier: Posterior, prior: Prior) -> WarmStart | None:
         picked = found.points[evenly_picked(found.log_weights, min(len(rows), MOST_WARM_DRAWS))]
         unit = prior.unit_points(picked, earlier.names)
         return None if unit is None else warm_from(unit, prior)
-    is_searched = found.reliable and found.n_evals >= LONG_RUN * (prior.n_dim + 1)
+    # One mode, or a reweighted result, has no history: the search was not for it.
+    is_long = found.n_evals >= LONG_RUN * (prior.n_dim + 1) and len(found.history) > 0
+    is_searched = found.reliable and is_long
     is_kept = (abs(z := ndtri(unit.T)) < 5).all(axis=0)  # nearer to a face, the cube lacks digits
     if log_sum(log_weights[is_kept]) < log_sum(log_weights) - 1e-3:
         is_kept, is_searched = np.isfinite(z).all(axis=0), False
@@ -98,6 +115,11 @@ def from_posterior(earlier: Posterior, prior: Prior) -> Floats:
     rows = representative_rows(found.points, found.log_weights, found.mode_labels)
     if (unit := prior.unit_points(found.points[rows], earlier.names)) is not None:
         return unit
+    if found.cube_draws is None and not found.has_cube:
+        raise ValueError(
+            "this prior cannot be inverted, and an average has no unit cube. Give one of its runs "
+            "as hints instead."
+        )
     if found.cube_draws is None:
         return in_cube(draws_of(earlier.approximation), prior)
     return in_cube(found.cube_draws, prior)

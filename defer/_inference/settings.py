@@ -38,6 +38,9 @@ class PriorFacts:
     edges: Floats | None = None
     derived_columns: NDArray[np.bool_] | None = None
     earlier: tuple[Earlier, ...] = ()
+    ordered_columns: NDArray[np.bool_] | None = None
+    flat_places: Floats | None = None
+    has_flat: bool = False
 
     @classmethod
     def of(cls, prior: Prior) -> Self:
@@ -93,7 +96,8 @@ class Settings:
         """The reasons why a run with the saved settings is another run, whatever its seed."""
         faults = differences(self._plain(), saved._plain())
         if not self.prior.has_same_values(saved.prior):
-            faults.append("it has another prior")
+            is_placed = self.prior.flat_places is not None  # by its hints
+            faults.append("it has another prior" + ", or other hints" * is_placed)
         elif self.hints.shape != saved.hints.shape or (abs(self.hints - saved.hints) > 1e-9).any():
             faults.append(OTHER_HINTS)
         return faults

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from .._basics.extras import import_extra
-from .._basics.tables import printable
+from .._basics.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

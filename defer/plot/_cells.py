@@ -61,7 +61,7 @@ def cells(approx: Approximation, *, ax: "Axes | None" = None, colorbar: bool = T
 
 
 def draw_intervals(ax: "Axes", approx: Approximation) -> None:
-    x, density = ExactMarginals(approx).outline(0, Bins(approx.bounds[0]))
+    x, density = ExactMarginals(approx, {0: 0}).outline(0, Bins(approx.bounds[0]))
     density = np.nan_to_num(density)  # with no mass there is nothing to normalise
     ax.fill_between(x, density, color="C0", alpha=0.2, linewidth=0)
     ax.plot(x, density, color="C0", linewidth=1.2, snap=False)

@@ -18,6 +18,7 @@ from .._partition.approximation import Approximation
 from ._canvas import matplotlib
 from ._grid import Grid
 from ._layers import (
+    Aligned,
     Result,
     Scale,
     Turn,
@@ -25,7 +26,6 @@ from ._layers import (
     layers_of_results,
     scale_of,
     turn_of,
-    varies,
 )
 from ._panels import draw_densities, draw_regions, mark_truths
 from ._text import interval_title
@@ -54,7 +54,8 @@ def corner(
     smoothed histogram of its draws. Titles give the median and the central 68% interval.
 
     Args:
-        result: One result, or a mapping from legend text to results with the same axes.
+        result: One result, or a mapping from legend text to results. Their axes are matched by
+            name. One that fixes a parameter gets a dashed line at its value.
         truths: Values to mark: one for each axis of the result (None or NaN for no mark), or a
             mapping from some axes to values.
         dims: The axes to draw, in order. By default all that vary, or of over 32 the first 12.
@@ -64,9 +65,12 @@ def corner(
         modes: Whether each separate mode of a single `Posterior` gets its own colour and regions.
     """
     pyplot = matplotlib("pyplot")
-    results = dict(result) if isinstance(result, Mapping) else {"": result}
+    from ._figure import CornerFigure
+
+    given = dict(result) if isinstance(result, Mapping) else {"": result}
     with np.errstate(all="ignore"):
-        names, n_dim = common_axes(list(results.values()))
+        names, n_dim = all_axes(list(given.values()))
+        results = {key: aligned(each, names) for key, each in given.items()}
         marks = as_truths(truths, names, n_dim)
         asked = as_sub_box({} if bounds is None else bounds, names, n_dim)
         logs = as_log_axes(log, names, n_dim)
@@ -92,7 +96,7 @@ def corner(
                 raise ValueError(f"cannot draw {axis_label(names, axis)}: {error}") from None
 
         # The grid makes its own room, whatever engine the user's style asks for.
-        grid = Grid(pyplot.figure(layout="none"), scales)
+        grid = Grid(pyplot.figure(layout="none", FigureClass=CornerFigure), scales)
         for (row, column), panel in grid.panels.items():
             if row == column:
                 draw_densities(panel, layers, axes[row], scales[row])
@@ -112,17 +116,28 @@ def corner(
     return grid.figure
 
 
-def common_axes(results: list[Result]) -> tuple[Names, int]:
+def all_axes(results: list[Result]) -> tuple[Names, int]:
+    """Those that any result has. Without names, they can only be matched by their order."""
     for each in results:
         if not isinstance(each, Result):
             raise TypeError(
                 f"expected an Approximation, Density or Posterior, but got {type(each).__name__}"
             )
-    sizes, names = {each.n_dim for each in results}, {each.names for each in results} - {None}
-    if len(sizes) != 1 or len(names) > 1:
+    names = tuple(dict.fromkeys(name for each in results for name in each.names or ()))
+    n_dim = len(names) or max((each.n_dim for each in results), default=0)
+    if not results or any(each.names is None and each.n_dim != n_dim for each in results):
         found = [each.names or each.n_dim for each in results]
-        raise ValueError(f"expected one or more results with the same axes, but got {found}")
-    return names.pop() if names else None, sizes.pop()
+        raise ValueError(
+            f"expected one or more results, with names or with the same axes, but got {found}"
+        )
+    return names or None, n_dim
+
+
+def aligned(result: Result, names: Names) -> Aligned:
+    if names is None or result.names is None:
+        return Aligned(result, {axis: axis for axis in range(result.n_dim)})
+    places = {name: axis for axis, name in enumerate(names)}
+    return Aligned(result, {places[name]: own for own, name in enumerate(result.names)})
 
 
 def as_truths(truths: object, names: Names, n_dim: int) -> Floats:
@@ -148,9 +163,9 @@ def as_log_axes(log: Axes | None, names: Names, n_dim: int) -> list[int] | None:
     return [] if isinstance(log, list | tuple) and not log else as_axes(log, names, n_dim)
 
 
-def axes_to_draw(results: list[Result], dims: Axes | None, names: Names, n_dim: int) -> list[int]:
+def axes_to_draw(results: list[Aligned], dims: Axes | None, names: Names, n_dim: int) -> list[int]:
     candidates = list(range(n_dim)) if dims is None else as_axes(dims, names, n_dim)
-    axes = [axis for axis in candidates if all(varies(each, axis) for each in results)]
+    axes = [axis for axis in candidates if any(each.varies(axis) for each in results)]
     if dims is not None and (fixed := [axis for axis in candidates if axis not in axes]):
         raise ValueError(
             f"{axis_label(names, fixed[0])} is fixed or never finite, so it cannot be drawn"

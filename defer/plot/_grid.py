@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ._canvas import AS_TEXT, Units, matplotlib, set_log_ticks, set_ticks
 from ._layers import Scale
-from ._text import folded, is_maths, is_meant_as_maths
+from ._text import folded, is_maths, set_legend_text
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -22,7 +22,6 @@ TICK_INSET = 0.05  # keeps the tick labels of neighbouring panels apart
 GAP = 0.06  # between panels, as a share of one
 PAD_INCHES = 0.1
 LETTERS_AN_INCH = 13
-LEGEND_LETTERS = 40
 
 
 class Grid:
@@ -81,10 +80,7 @@ class Grid:
             handles, ["text"] * len(entries), frameon=False, loc="upper right", borderaxespad=0
         )
         for shown, (_, text) in zip(self.legend.get_texts(), entries, strict=True):
-            if is_meant_as_maths(text):
-                shown.set_text(text)
-            else:
-                shown.set(text=folded(text, LEGEND_LETTERS), **AS_TEXT)
+            set_legend_text(shown, text)
 
     def make_room(self) -> None:
         if any(map(self.has_crowded_ticks, self.bottom)):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from .._basics.columns import Column, wrapped
+from .._basics.columns import Column, start_of_turn, wrapped
 from .._basics.tables import format_share
 from .._basics.typing import Floats
 from .._density.density import Density
@@ -21,7 +21,6 @@ from ._scales import (
     clear_of_peaks,
     hull,
     spans_decades,
-    start_of_turn,
     view_of,
     widened,
 )
@@ -35,12 +34,37 @@ LEAST_SHARE = 1e-3  # lighter modes do not get a colour, or a place in the view
 
 
 @dataclass(frozen=True, eq=False)
+class Aligned:
+    """A result among others, which may have other parameters."""
+
+    result: Result
+    own_axes: dict[int, int]  # by axis of the plot
+
+    def column(self, axis: int) -> Column:
+        assert not isinstance(self.result, Approximation)
+        return self.result._columns[self.own_axes[axis]]
+
+    def extent(self, axis: int) -> Floats:
+        """NaN if it lacks this axis, or is never finite there."""
+        if axis not in self.own_axes:
+            return np.full(2, math.nan)
+        if isinstance(self.result, Approximation):
+            return np.asarray(self.result.bounds[self.own_axes[axis]])
+        values = (column := self.column(axis)).finite(column.values)[0]
+        return np.array([values.min(), values.max()] if len(values) else [math.nan] * 2)
+
+    def varies(self, axis: int) -> bool:
+        return bool(np.ptp(self.extent(axis)) > 0)
+
+
+@dataclass(frozen=True, eq=False)
 class Layer:
     marginals: Marginals
     color: str
     text: str  # for the legend; may be empty
     share: float = 1.0
     is_mode: bool = False
+    fixed: Mapping[int, float] = field(default_factory=dict)  # where other layers vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +86,10 @@ class Scale:
     views: dict[Layer, Floats]  # of the layers that have values here, and mass enough
 
 
-def varies(result: Result, axis: int) -> bool:
-    if isinstance(result, Approximation):
-        return True
-    column = result._columns[axis]
-    values = column.finite(column.values)[0]
-    return bool(len(values) and values.min() < values.max())
-
-
-def turn_of(results: Sequence[Result], axis: int, asked: Floats) -> Turn | None:
+def turn_of(results: Sequence[Aligned], axis: int, asked: Floats) -> Turn | None:
     """The user's limits, if there are any, say which turn is meant."""
-    columns = [each._columns[axis] for each in results if not isinstance(each, Approximation)]
+    results = [each for each in results if each.varies(axis)]
+    columns = [each.column(axis) for each in results if not isinstance(each.result, Approximation)]
     if len(columns) < len(results) or (period := columns[0].period) is None:
         return None
     length, (low, high) = period[1] - period[0], asked.tolist()
@@ -83,37 +100,42 @@ def turn_of(results: Sequence[Result], axis: int, asked: Floats) -> Turn | None:
     return Turn(start_of_turn(Column(values, weights, period)), length)
 
 
-def marginals_of(result: Result, turns: Mapping[int, Turn | None]) -> Marginals:
-    """On the axes that `turns` has."""
-    if isinstance(result, Approximation):
-        result._require_mass()
-        return ExactMarginals(result)
-    columns = {axis: result._columns[axis] for axis in turns}
-    for axis, turn in turns.items():
-        if turn is not None:
-            values = turn.holding(columns[axis].values)
-            columns[axis] = replace(columns[axis], values=values, period=None)
+def marginals_of(aligned: Aligned, turns: Mapping[int, Turn | None]) -> Marginals:
+    """On those axes of `turns` along which it varies."""
+    axes = [axis for axis in turns if aligned.varies(axis)]
+    if isinstance(aligned.result, Approximation):
+        aligned.result._require_mass()
+        return ExactMarginals(aligned.result, {axis: aligned.own_axes[axis] for axis in axes})
+    columns = {axis: aligned.column(axis) for axis in axes}
+    for axis, column in columns.items():
+        if (turn := turns[axis]) is not None:
+            columns[axis] = replace(column, values=turn.holding(column.values), period=None)
     return SmoothedDraws.of(columns)
 
 
 def layers_of_results(
-    results: Mapping[str, Result], turns: Mapping[int, Turn | None]
+    results: Mapping[str, Aligned], turns: Mapping[int, Turn | None]
 ) -> list[Layer]:
     """The legend names them, and owns up to any that is unreliable."""
     layers = []
-    for index, (name, result) in enumerate(results.items()):
-        remarks = []
+    for index, (name, aligned) in enumerate(results.items()):
+        remarks, result = [], aligned.result
         if isinstance(result, Posterior):
             remarks += [f"{len(result._modes)} modes"] * (len(result._modes) > 1)
         remarks += ["unreliable"] * (not result.reliable)
         text = f"{name} ({', '.join(remarks)})".lstrip() if remarks else str(name)
-        layers.append(Layer(marginals_of(result, turns), f"C{index}", text))
+        fixed = {}
+        for axis, turn in turns.items():
+            if (ends := aligned.extent(axis))[0] == ends[1]:
+                fixed[axis] = float((ends if turn is None else turn.holding(ends))[0])
+        layers.append(Layer(marginals_of(aligned, turns), f"C{index}", text, fixed=fixed))
     return layers
 
 
 def layers_of_modes(posterior: Posterior, turns: Mapping[int, Turn | None]) -> list[Layer]:
     """The heaviest modes one by one, and then all others together."""
-    whole, modes = marginals_of(posterior, turns), posterior._modes
+    whole = marginals_of(Aligned(posterior, {axis: axis for axis in turns}), turns)
+    modes = posterior._modes
     assert isinstance(whole, SmoothedDraws)
     shares = [math.exp(mode.log_share) for mode in modes]
     n_colored = min(sum(share >= LEAST_SHARE for share in shares), len(MODE_COLORS))
@@ -133,13 +155,16 @@ def scale_of(
     layers: Sequence[Layer], axis: int, mark: float, asked: Floats, is_log: bool | None
 ) -> Scale:
     """Limits that are the user's, or else around all that is drawn and the truth."""
+    fixed = [each.fixed[axis] for each in layers if axis in each.fixed]
+    marks = [each for each in (mark, *fixed) if not math.isnan(each)]
+    layers = [each for each in layers if axis in each.marginals.axes]
     quantiles = {each: q for each in layers if (q := each.marginals.quantiles(axis))[0] < math.inf}
     quantiles = {each: q for each, q in quantiles.items() if each.share >= LEAST_SHARE} or quantiles
     all_atoms = [each.marginals.bins(axis, asked, False).atoms for each in quantiles]
     atoms = [each for each in all_atoms if each is not None]
     pooled = np.quantile(list(quantiles.values()), LEVELS)
     least = min(q[0] for q in quantiles.values())
-    is_positive = not any(-math.inf < x <= 0 for x in (least, mark, *asked))
+    is_positive = not any(-math.inf < x <= 0 for x in (least, *marks, *asked))
     if is_log is None:
         is_log = is_positive and not atoms and spans_decades(pooled)
     if is_log and not is_positive:
@@ -155,9 +180,10 @@ def scale_of(
         limits = around_bars(limits, atoms)
     else:
         limits = clear_of_peaks(limits, quantiles.values(), is_log)
-    if mark < limits[0] or mark > limits[1]:
-        roomy = widened(hull([limits, np.array([mark, mark])]), VIEW_MARGIN, is_log)
-        limits = np.where([mark < limits[0], mark > limits[1]], roomy, limits)
+    if marks:
+        low, high = min(marks), max(marks)
+        roomy = widened(hull([limits, np.array([low, high])]), VIEW_MARGIN, is_log)
+        limits = np.where([low < limits[0], high > limits[1]], roomy, limits)
     limits = np.where(np.isfinite(asked), asked, limits)
     if not limits[0] < limits[1]:
         raise ValueError("the bounds leave nothing to draw")

@@ -23,21 +23,22 @@ SLOTS_FOR_BARS = 100  # across the range; values that lie closer would get bars 
 
 
 class ExactMarginals:
-    def __init__(self, approximation: Approximation) -> None:
-        self.approximation = approximation
+    def __init__(self, approximation: Approximation, axes: Mapping[int, int]) -> None:
+        """`axes` gives its own, for each axis of the plot that it has."""
+        self.approximation, self.axes = approximation, axes
 
     def quantiles(self, axis: int) -> Floats:
-        return self.approximation._distributions[axis].quantile(LEVELS)
+        return self.approximation._distributions[self.axes[axis]].quantile(LEVELS)
 
     def extent(self, axis: int) -> Floats:
-        return np.asarray(self.approximation.bounds[axis])
+        return np.asarray(self.approximation.bounds[self.axes[axis]])
 
     def bins(self, axis: int, view: Floats, is_log: bool) -> Bins:
         return Bins(view, is_log)
 
     def outline(self, axis: int, bins: Bins) -> tuple[Floats, Floats]:
         """The density along an axis, as the corners of a line. On a log axis it is per decade."""
-        marginal, view = self.approximation.marginal(axis), bins.view
+        marginal, view = self.approximation.marginal(self.axes[axis]), bins.view
         cells = marginal.cells()
         faces = np.append(cells.lower, cells.upper[-1]).clip(*view)
         faces = np.unique(np.append(faces, bins.edges) if bins.is_log else faces)
@@ -47,7 +48,7 @@ class ExactMarginals:
 
     def binned(self, axes: Sequence[int], bins: Sequence[Bins]) -> tuple[Floats, Floats]:
         """For each bin of a grid, the height to draw and the probability. Here they are one."""
-        marginal = self.approximation.marginal(axes)
+        marginal = self.approximation.marginal([self.axes[axis] for axis in axes])
         if marginal.n_cells > MANY_CELLS:
             marginal = marginal.prune(INVISIBLE)
         cells = marginal.cells()
@@ -74,7 +75,7 @@ class SmoothedDraws:
     """Each panel shows the draws that are finite on its axes."""
 
     def __init__(self, columns: Mapping[int, Column], atoms: Mapping[int, Floats | None]) -> None:
-        self.columns, self.atoms = columns, atoms
+        self.columns, self.atoms, self.axes = columns, atoms, columns.keys()
         self.repeats = {axis: repeats_in(column) for axis, column in columns.items()}
 
     @classmethod

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 REGIONS = (0.95, 0.68)  # the mass inside each contour
 TRUTH_STYLE: dict[str, Any] = {"color": "0.15", "linewidth": 0.8}
+FIXED_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.2}
 SPECK = 0.02  # regions below this share of a panel's side get a ring
 
 
@@ -27,6 +28,9 @@ def draw_densities(panel: "Axes", layers: list[Layer], axis: int, scale: Scale) 
                 x, density = layer.marginals.outline(axis, bins)
                 panel.fill_between(x, density, color=layer.color, alpha=0.2, linewidth=0)
                 panel.plot(x, density, color=layer.color, linewidth=1.2, snap=False)
+        for layer in layers:
+            if axis in layer.fixed:
+                panel.axvline(layer.fixed[axis], color=layer.color, **FIXED_STYLE)
     panel.set_ylim(0, 1.08 * max(panel.dataLim.y1, 0) or 1)
 
 
@@ -46,6 +50,9 @@ def draw_stack(panel: "Axes", modes: list[Layer], axis: int, scale: Scale) -> No
 def draw_regions(panel: "Axes", layers: list[Layer], pair: list[int], scales: list[Scale]) -> None:
     # The heaviest mode goes on top.
     for layer in reversed(layers) if layers[0].is_mode else layers:
+        for axis, line in zip(pair, (panel.axvline, panel.axhline), strict=True):
+            if axis in layer.fixed:
+                line(layer.fixed[axis], color=layer.color, **FIXED_STYLE)
         if not all(layer in scale.views for scale in scales):
             continue
         if all(is_speck(scale.views[layer], scale) for scale in scales):

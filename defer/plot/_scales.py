@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._basics.columns import Column
 from .._basics.typing import Floats
 
 N_BINS = 96
@@ -17,7 +16,6 @@ LEVELS = np.linspace(0.001, 0.999, 500)  # a view lies between two of these quan
 ALWAYS_SEEN = 7  # of LEVELS, counted from either end: the view holds the central 97%
 FAINT = 0.02  # a tail ends below this share of the density that three quarters of the mass exceed
 LOG_GAIN = 2.5  # an exponential gains 1.3 from a log axis, and three even decades gain 4
-N_ARCS = 24
 BAR_WIDTH = 0.8  # as a share of the least gap between discrete values
 
 
@@ -66,20 +64,6 @@ def around_bars(limits: Floats, atoms: list[Floats]) -> Floats:
     return np.array(
         [held.min(initial=limits[0]) - 0.7 * gap, held.max(initial=limits[1]) + 0.7 * gap]
     )
-
-
-def start_of_turn(column: Column) -> float:
-    """Where to cut a circle open: at its own seam, unless that would cut through the mass."""
-    assert column.period is not None
-    low, turn = column.period[0], column.period[1] - column.period[0]
-    values, weights = column.finite(column.values)
-    opposite = column.mean - turn / 2
-    cuts = np.append(low, opposite + turn * np.arange(N_ARCS) / N_ARCS)
-    near = np.array(
-        [weights[((values - c) / turn + 0.5 / N_ARCS) % 1 < 1 / N_ARCS].sum() for c in cuts]
-    )
-    cut = float(cuts[np.argmax(near <= 1.5 * near.min() + 1e-3)])
-    return cut - turn * (cut > column.mean)
 
 
 @dataclass(frozen=True, eq=False)

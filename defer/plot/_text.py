@@ -2,12 +2,19 @@
 
 import math
 import re
+from typing import TYPE_CHECKING
 
-from .._basics.tables import format_to_scale, printable
-from ._canvas import matplotlib
+from .._basics.latex import tex
+from .._basics.tables import format_to_scale
+from .._basics.text import printable
+from ._canvas import AS_TEXT, matplotlib
+
+if TYPE_CHECKING:
+    from matplotlib.text import Text
 
 # As in Pandoc: dollar signs hug a formula, and no digit follows it, as in "$5 to $10".
 FORMULA = re.compile(r"(?<!\\)\$(?!\s)[^$]+(?<![\s\\])\$(?!\d)")
+LEGEND_LETTERS = 40
 LOPSIDED = 30  # beyond this ratio of its sides, an interval is given by its ends
 
 
@@ -24,6 +31,20 @@ def is_maths(text: str) -> bool:
 
 def is_meant_as_maths(text: str) -> bool:
     return "$" not in FORMULA.sub("", text) and is_maths(text)
+
+
+def set_legend_text(shown: "Text", text: str) -> None:
+    if is_meant_as_maths(text):
+        shown.set_text(text)
+    else:
+        shown.set(text=folded(text, LEGEND_LETTERS), **AS_TEXT)
+
+
+def as_label(text: str) -> str:
+    """For a legend that the user may make again, so its text's settings are not ours to keep."""
+    text = text if is_meant_as_maths(text) else printable(text).replace("$", r"\$")
+    # Matplotlib would skip a text that starts with an underscore.
+    return f" {text}" if text.startswith("_") else text
 
 
 def folded(text: str, width: int) -> str:
@@ -63,12 +84,3 @@ def short(value: float, spread: float) -> str:
     """In two digits, or in as many more as tell it from a value `spread` away."""
     extra = math.log10(abs(value) / spread) if 0 < spread < abs(value) else 0
     return f"{float(f'{value:.{2 + int(extra)}g}'):z.{max(4, 2 + int(extra))}g}"
-
-
-def tex(number: str, *, grouped: bool = False) -> str:
-    """With a power of ten in place of an `e`; if `grouped`, fit to take a superscript."""
-    digits, _, power = number.partition("e")
-    if not power:
-        return digits
-    product = f"{digits}{{\\times}}10^{{{int(power)}}}"
-    return f"({product})" if grouped else product

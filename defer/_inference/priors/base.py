@@ -46,6 +46,10 @@ class Prior(ABC):
     edges: Floats | None = None
     derived_columns: Flags | None = None
     earlier: tuple[Earlier, ...] = ()
+    ordered_columns: Flags | None = None  # (P,): never below the column before
+    # (P, 2): the centre and scale of each flat, unbounded column, and NaN for the others.
+    flat_places: Floats | None = None
+    has_flat: bool = False  # an entry of density 1, bounded or not
 
     @abstractmethod
     def parameters(self, z: Floats) -> Floats:

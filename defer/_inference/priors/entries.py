@@ -11,8 +11,10 @@ from ..._basics.box import interval_fault
 from ..._basics.checks import as_floats
 from ..._basics.typing import Floats
 from .base import Entry, check_size
+from .flat import Flat
 from .joint import Dirichlet, Elliptical, OrderStatistics
 from .ordered import Ordered
+from .pseudo import FlatInterval, FlatLines
 from .uniform import Uniforms
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ class Parsed:
 
 def is_distribution(value: object) -> bool:
     methods = "ppf", "isf", "icdf", "logpdf", "logpmf", "rvs"
-    return isinstance(value, Ordered) or any(hasattr(value, name) for name in methods)
+    return isinstance(value, Ordered | Flat) or any(hasattr(value, name) for name in methods)
 
 
 class Parser:
@@ -59,6 +61,10 @@ class Parser:
     def parse(self, given: Any, label: str) -> Parsed:
         if isinstance(given, Ordered):
             return Parsed([self._ordered(given, label)], True)
+        if isinstance(given, Flat):
+            check_size(given.bounds.size // 2)
+            entries = [flat_entry(a, b, label) for a, b in given.bounds.reshape(-1, 2).tolist()]
+            return Parsed(entries, given.bounds.ndim == 2)
         if not is_distribution(given):
             return parse_numbers(given, label)
         if any(hasattr(given, name) for name in ("ppf", "isf", "iccdf")):
@@ -128,10 +134,19 @@ def parse_numbers(given: Any, label: str) -> Parsed:
             raise ValueError(
                 f"the bounds ({low}, {high}) of {label} are infinite, and the evidence needs a "
                 f"proper prior: give a distribution, such as scipy.stats.{proper_prior(low, high)}"
+                ". If the function holds its own prior, give defer.flat."
             )
         if fault := interval_fault(low, high):
             raise ValueError(f"the bounds ({low}, {high}) of {label} {fault}")
     return Parsed([Uniforms(pair) for pair in pairs], values.ndim == 2)
+
+
+def flat_entry(low: float, high: float, label: str) -> Entry:
+    if math.isinf(low) or math.isinf(high):
+        return FlatLines((low, high))
+    if fault := interval_fault(low, high):
+        raise ValueError(f"the bounds ({low}, {high}) of {label} {fault}")
+    return FlatInterval((low, high))
 
 
 def proper_prior(low: float, high: float) -> str:

@@ -121,6 +121,7 @@ class OrderStatistics(Entry):
         if (terms := self._one.log_density(values.reshape(1, -1))) is None:
             return None
         total = terms.reshape(values.shape).sum(axis=0) + gammaln(self.n_dim + 1)
+        total[(values[1:] < values[:-1]).any(axis=0)] = -math.inf
         if self.is_discrete:
             # Swapping equal values gives no new order.
             run = np.ones(values.shape[1])

@@ -1,7 +1,7 @@
 """A prior that is a product of independent entries."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ from ..._basics.typing import Flags, Floats
 from .base import Earlier, Entry, Layout, Prior
 from .earlier import FromDensity
 from .entries import Fixed
+from .joint import OrderStatistics
 from .laws import Scalars
 from .naming import periodic_indices
+from .pseudo import FlatInterval, FlatLines
 from .uniform import Uniforms, box_log_density, box_parameters, interior
 
 
@@ -35,7 +37,7 @@ class ProductPrior(Prior):
     ) -> None:
         """`copies` gives, for each column that repeats another, that other column."""
         self.names, self.layout, self._copies = names, layout, dict(copies)
-        self._placed: list[Placed] = []
+        self._entries, self._placed = entries, list[Placed]()
         self.n_dim = n_columns = 0
         for entry in entries:
             axes, columns = np.arange(entry.n_dim), np.arange(len(entry.support))
@@ -45,7 +47,7 @@ class ProductPrior(Prior):
         if not self.n_dim:
             raise ValueError("every parameter of the prior is fixed; at least one must be free")
         self._groups = grouped(self._placed)
-        self._fitted = [each for each in self._placed if hasattr(each.entry, "log_correction")]
+        self._fitted = [each for each in self._groups if hasattr(each.entry, "log_correction")]
         self.is_box = not copies and all(isinstance(each, Uniforms | Fixed) for each in entries)
 
         self.support = np.vstack([entry.support for entry in entries])
@@ -61,13 +63,21 @@ class ProductPrior(Prior):
             for entry, _, columns in self._placed
             if isinstance(entry, FromDensity)
         )
+        self.ordered_columns = np.zeros(n_columns, bool)
+        self.has_flat = any(isinstance(each, FlatInterval | FlatLines) for each in entries)
+        places = np.full((n_columns, 2), math.nan)
+        for entry, _, columns in self._placed:
+            self.ordered_columns[columns[1:]] = isinstance(entry, OrderStatistics)
+            if isinstance(entry, FlatLines):
+                places[columns], self.flat_places = entry.places, places
         # A density wraps its own angles, which are then no axes of the cube.
         wrapped, self.periodic_columns = np.zeros((2, n_columns), bool)
         for columns, model in self.earlier:
             wrapped[columns] = [
                 model.parameters.domains[k].is_periodic for k in model.parameters.own
             ]
-        for column in periodic_indices(periodic, names, layout, n_columns, leading):
+        self._periodic = periodic_indices(periodic, names, layout, n_columns, leading)
+        for column in self._periodic:
             if not wrapped[column := self._copies.get(column, column)]:
                 self._check_periodic(column)
                 self.periodic_columns[column] = True
@@ -84,7 +94,7 @@ class ProductPrior(Prior):
             fault = "is fixed"
         elif entry.is_discrete:
             fault = "is discrete"
-        elif not isinstance(entry, Uniforms | Scalars):
+        elif not isinstance(entry, Uniforms | Scalars | FlatInterval | FlatLines):
             fault = "is part of a joint entry"
         elif np.isinf(entry.support).any():
             fault = "is unbounded; give it a prior over one period, such as (0, 2 * np.pi)"
@@ -132,8 +142,25 @@ class ProductPrior(Prior):
                 total += entry.log_correction(z[axes], points.T[columns])  # type: ignore[attr-defined]
         return total
 
-    def unit_hints(self, hints: ArrayLike) -> Floats:
-        """A hint lists every parameter, or only those that are not fixed."""
+    def around(self, values: Floats, is_sample: bool) -> "ProductPrior":
+        """The same prior, with its flat lines centred on values `(P, n)`, NaN where unknown."""
+        return self._with_lines(lambda line, column: line.around(values[column], is_sample))
+
+    def placed_at(self, places: Floats) -> "ProductPrior":
+        """The same prior, with these `flat_places`."""
+        return self._with_lines(lambda line, column: FlatLines(line.support, places[column]))
+
+    def _with_lines(self, new: Callable[[FlatLines, int], FlatLines]) -> "ProductPrior":
+        lines: dict[Entry, Entry] = {
+            entry: new(entry, columns[0])
+            for entry, _, columns in self._placed
+            if isinstance(entry, FlatLines)
+        }
+        entries = [lines.get(entry, entry) for entry in self._entries]
+        return ProductPrior(entries, self.names, self.layout, self._periodic, self._copies)
+
+    def hinted_values(self, hints: ArrayLike) -> Floats:
+        """`(P, n)`. A hint lists every parameter, or only those that are not fixed."""
         free = self._free_columns
         has_all = as_floats("hints", hints).shape[-1:] not in ((len(free),), ())
         has_all &= len(free) < len(self.support)
@@ -147,26 +174,34 @@ class ProductPrior(Prior):
                     f"hints must lie within the prior, but {values[column, ~is_inside][0]} is "
                     f"outside [{low}, {high}] on {axis_label(self.names, column)}"
                 )
-        unit = self._to_unit(values, self._placed)
+        return values
+
+    def unit_hints(self, hints: ArrayLike) -> Floats:
+        unit = self._to_unit(values := self.hinted_values(hints), self._placed)
         if (is_outside := np.isnan(unit).any(axis=1)).any():
             raise ValueError(
                 "hints must lie within the prior, but it is zero at "
-                f"{points[is_outside][0].tolist()}"
+                f"{values[self._free_columns][:, is_outside][:, 0].tolist()}"
             )
         return unit
 
-    def unit_points(self, points: Floats, names: Names) -> Floats:
+    def matched_values(self, points: Floats, names: Names) -> Floats:
+        """`(P, n)`, from the draws of an earlier model. A parameter that it lacks is NaN."""
         if names and self.names:
             sources = {k: names.index(name) for k, name in enumerate(self.names) if name in names}
         elif points.shape[1] == len(self._free_columns):  # as from a box without the fixed ones
             sources = {int(column): k for k, column in enumerate(self._free_columns)}
         else:
             sources = {k: k for k in range(min(points.shape[1], len(self.support)))}
-        known = [each for each in self._placed if all(k in sources for k in each.columns)]
+        values = np.full((len(self.support), len(points)), math.nan)
+        values[list(sources)] = points.T[list(sources.values())]
+        return values
+
+    def unit_points(self, points: Floats, names: Names) -> Floats:
+        is_lacking = np.isnan(values := self.matched_values(points, names))
+        known = [each for each in self._placed if not is_lacking[each.columns].all(axis=1).any()]
         if not known:
             return np.empty((0, self.n_dim))
-        values = np.zeros((len(self.support), len(points)))
-        values[list(sources)] = points.T[list(sources.values())]
         is_inside = self._is_inside(values, [k for each in known for k in each.columns])
         unit = self._to_unit(values[:, is_inside], known)
         return unit[~np.isnan(unit).any(axis=1)]
@@ -187,13 +222,16 @@ def grouped(placed: list[Placed]) -> list[Placed]:
     """The same entries, with those that share a law merged, since each call has its overhead."""
     groups: dict[Hashable, list[Placed]] = {}
     for k, each in enumerate(placed):
-        key = Uniforms if isinstance(each.entry, Uniforms) else getattr(each.entry, "law", k)
+        is_one_kind = isinstance(each.entry, Uniforms | FlatLines)
+        key = type(each.entry) if is_one_kind else getattr(each.entry, "law", k)
         groups.setdefault(key, []).append(each)
     merged = []
     for members in groups.values():
         entries, axes, columns = zip(*members, strict=True)
         if isinstance(entry := entries[0], Uniforms):
             entry = Uniforms([each.support for each in entries])
+        elif isinstance(entry, FlatLines):
+            entry = FlatLines([e.support for e in entries], [e.places for e in entries])
         elif isinstance(entry, Scalars):
             entry = Scalars(entry.law, [e.loc for e in entries], [e.scale for e in entries])
         merged.append(Placed(entry, np.concatenate(axes), np.concatenate(columns)))

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._basics.weights import effective_size, log_sum, pareto_k
+from ..._basics.weights import effective_size, evenly_picked, log_sum
 from .contents import Findings
+from .evaluations import Evaluations
 
 LEAST_EFFECTIVE_SIZE = 50  # with fewer, a mode's spreads are not known to a tenth
+N_TYPICAL, LEAST_TYPICAL = 1000, 20  # draws that stand for all modes, and for one
 
 
 class Mode(NamedTuple):
@@ -45,7 +47,6 @@ def modes_of(found: Findings) -> list[Mode]:
 
 @np.errstate(all="ignore")
 def findings_within(found: Findings, mode: Mode) -> Findings:
-    """What is not known draw by draw, such as the partition, stays that of the whole run."""
     rows, log_weights = mode.rows, mode.log_weights
     reliable, message = found.reliable, found.message
     if reliable and (n_eff := effective_size(log_weights)) < LEAST_EFFECTIVE_SIZE:
@@ -55,19 +56,39 @@ def findings_within(found: Findings, mode: Mode) -> Findings:
             f"size of only {n_eff:.0f}. To study it, narrow the prior to it."
         )
     return replace(
-        found,
+        found.take(rows, log_weights),
         log_z=found.log_z + mode.log_share,
         log_z_err=mode.log_z_err,
-        pareto_k=pareto_k(log_weights),
         reliable=reliable,
         message=message,
-        points=found.points[rows],
-        log_weights=log_weights,
-        log_likelihood=found.log_likelihood[rows],
-        log_prior=None if found.log_prior is None else found.log_prior[rows],
-        blobs=None if found.blobs is None else found.blobs.take(rows),
-        transform=found.transform and found.transform.take(rows),
-        history=np.empty((0, 3)),
         mode_labels=None,
-        mode_errors=None,
+        peaks=peaks_within(found, mode),
     )
+
+
+def peaks_within(found: Findings, mode: Mode) -> Evaluations | None:
+    if found.peaks is None or found.mode_labels is None:
+        return found.peaks
+    labels = nearest_modes(found, found.peaks.points)
+    return found.peaks.take(np.flatnonzero(labels == found.mode_labels[mode.rows[0]]))
+
+
+@np.errstate(all="ignore")
+def nearest_modes(found: Findings, points: Floats) -> NDArray[np.int32]:
+    """For each point, the label of the nearest typical draw, in units of the modes' own widths."""
+    from scipy.spatial import KDTree
+
+    assert found.mode_labels is not None
+    modes = modes_of(found)
+    n_each = max(N_TYPICAL // len(modes), LEAST_TYPICAL)
+    typical = [mode.rows[evenly_picked(mode.log_weights, n_each)] for mode in modes]
+    widths = np.median([found.points[rows].std(axis=0) for rows in typical], axis=0)
+    rows = np.unique(typical)
+    is_used = ~found.flags("derived") & (np.ptp(found.points[rows], axis=0) > 0)
+    # A parameter that is constant within each mode, as a discrete one may be, parts them outright.
+    widths = np.maximum(widths, 1e-9 * np.ptp(found.points[rows], axis=0))[is_used]
+    known, new = (
+        np.nan_to_num(each[:, is_used] / widths).clip(-1e100, 1e100)
+        for each in (found.points[rows], points)
+    )
+    return np.asarray(found.mode_labels[rows[KDTree(known).query(new)[1]]])

@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from ..._basics.box import Names, as_names
 from ..._basics.checks import as_count, as_flag
 from ..._basics.typing import Floats
+from ..._basics.weights import pareto_k
 from ..._density.density import Density
 from ..._files.container import Record
 from ..._partition.approximation import Approximation
 from ..._running.blobs import Blobs
+from ..run.ledger import N_REPLICATES
+from .evaluations import Evaluations
 from .transform_density import LiveTransform
 
 NUMBERS = "log_z", "log_z_err", "pareto_k"
@@ -60,11 +63,45 @@ class Findings:
     derived: NDArray[np.bool_] | None = None  # (P,): known to follow from the other parameters
     density: Density | None = None
     transform: LiveTransform | None = None
+    has_cube: bool = True  # False if the cube's draws or cells no longer stand for this result
+    ordered: NDArray[np.bool_] | None = None  # (P,): the prior keeps it above the column before
+    replicates: NDArray[np.int8] | None = None  # (n,): the independent group that a draw is in
+    peaks: Evaluations | None = None  # the best of all the run's evaluations
+    has_flat_prior: bool = False  # so the log likelihood holds some of the true prior
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    @property
+    def draws(self) -> Evaluations:
+        return Evaluations(self.points, self.log_likelihood, self.log_prior, self.blobs)
+
+    def best(self) -> Evaluations:
+        return Evaluations.joined([self.draws.best(), *filter(None, [self.peaks])]).best()
+
+    def with_draws(self, draws: Evaluations) -> "Findings":
+        return replace(self, **vars(draws))
+
+    def take(self, rows: NDArray[np.intp], log_weights: Floats) -> "Findings":
+        """These draws, with new weights. What is not known draw by draw stays that of the run."""
+        return replace(
+            self.with_draws(self.draws.take(rows)),
+            log_weights=log_weights,
+            pareto_k=pareto_k(log_weights),
+            mode_labels=None if self.mode_labels is None else self.mode_labels[rows],
+            mode_errors=None,
+            replicates=None if self.replicates is None else self.replicates[rows],
+            transform=self.transform and self.transform.take(rows),
+            history=np.empty((0, 3)),
+            density=None,
+        )
+
+    def flags(self, name: str) -> NDArray[np.bool_]:
+        """One of the flags by column, which an older file may lack."""
+        known = getattr(self, name)
+        return np.zeros(len(self.support), bool) if known is None else known
 
     def periods_by_column(self) -> list[tuple[float, float] | None]:
         """The range of each periodic parameter whose range is known, and None for the others."""
@@ -85,6 +122,8 @@ def record_of(found: Findings, approximation: Approximation | None) -> Record:
         "stopped_early": found.stopped_early,
         "message": found.message,
         "smallest_basin": float(found.smallest_basin),
+        "has_cube": found.has_cube,
+        "has_flat_prior": found.has_flat_prior,
     }
     arrays = {
         name: value.astype(np.int8) if value.dtype == bool else value  # files have no booleans
@@ -95,8 +134,9 @@ def record_of(found: Findings, approximation: Approximation | None) -> Record:
         arrays["mode_labels"] = found.mode_labels.astype(np.int32, copy=False)
     arrays["numbers"] = np.array([getattr(found, name) for name in NUMBERS], np.float64)
     record = Record("posterior", fields, arrays)
-    if found.blobs is not None:
-        record = record.with_part("blobs", found.blobs.to_record())
+    for name, rows in ("blobs", found.blobs), ("peaks", found.peaks):
+        if rows is not None:
+            record = record.with_part(name, rows.to_record())
     for name, part in ("approximation", approximation), ("density", found.density):
         if part is not None:
             record = record.with_part(name, part._to_record())
@@ -115,12 +155,12 @@ def findings_from(record: Record) -> Findings:
 
     fields, support = record.fields, record.array("support", np.float64, None, 2)
     points = record.array("points", np.float64, None, len(support))
-    log_z, log_z_err, pareto_k = record.array("numbers", np.float64, len(NUMBERS)).tolist()
+    log_z, log_z_err, k = record.array("numbers", np.float64, len(NUMBERS)).tolist()
     cube = optional("cube_scores", np.float64, None, None)
     found = Findings(
         log_z=log_z,
         log_z_err=log_z_err,
-        pareto_k=pareto_k,
+        pareto_k=k,
         reliable=as_flag("reliable", fields["reliable"]),
         stopped_early=as_flag("stopped_early", fields["stopped_early"]),
         message=str(fields["message"]),
@@ -147,9 +187,15 @@ def findings_from(record: Record) -> Findings:
         cube_images=None if cube is None else optional("cube_images", np.float64, *cube.shape),
         derived=flags("derived"),
         density=Density._from_record(record.part("density")) if "density" in fields else None,
+        has_cube=as_flag("has_cube", fields.get("has_cube", True)),
+        has_flat_prior=as_flag("has_flat_prior", fields.get("has_flat_prior", False)),
+        ordered=flags("ordered"),
+        replicates=optional("replicates", np.int8, len(points)),
     )
+    if "peaks" in fields:
+        found = replace(found, peaks=Evaluations.from_record(record.part("peaks"), found.draws))
     check(found)
-    if cube is not None and "approximation" not in fields:
+    if not found.has_cube or (cube is not None and "approximation" not in fields):
         return found
     cells = Approximation._from_record(record.part("approximation"))
     if cells._origin.is_on_cube:
@@ -193,6 +239,8 @@ def check(found: Findings) -> None:
             raise ValueError("its draws belong to modes that it does not list")
     if found.blobs is not None and len(found.blobs) != len(found.points):
         raise ValueError("its blobs are not one for each draw")
+    if found.replicates is not None and not np.isin(found.replicates, range(N_REPLICATES)).all():
+        raise ValueError("its draws belong to replicates that do not exist")
     if (cube := found.cube_draws) is not None and not ((cube >= 0) & (cube <= 1)).all():
         raise ValueError("its draws in the unit cube lie outside it")
     if (scores := found.cube_scores) is not None:

@@ -27,12 +27,10 @@ MOST_JOINT_AXES, MOST_JOINT_ERROR = 8, 0.015
 
 @np.errstate(all="ignore")
 def sample_of(found: Findings) -> Sample:
-    none = np.zeros(len(found.support), bool)
-    discrete = none if found.discrete is None else found.discrete
     domains = [
         Domain(low, high, period is not None, bool(is_discrete))
         for (low, high), period, is_discrete in zip(
-            found.support.tolist(), found.periods_by_column(), discrete, strict=True
+            found.support.tolist(), found.periods_by_column(), found.flags("discrete"), strict=True
         )
     ]
     fault = "" if found.reliable else f"it comes from an unreliable run: {found.message}"

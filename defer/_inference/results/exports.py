@@ -1,8 +1,9 @@
-"""Draws in the forms that ArviZ and GetDist take."""
+"""Draws in the forms that ArviZ, GetDist, pandas and anesthetic take."""
 
 import math
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ def to_arviz(
         raise ValueError(f"ArviZ keeps the name {taken.pop()!r} for itself; rename that parameter")
     # Any of these is a name that a variable cannot be given in place of its own.
     reserved = {*ARVIZ_OWN_NAMES, *names}
-    variables = [(name, draws[:, axes]) for name, axes in vectors_of(names, in_vector).items()]
+    listed = vectors_of(names, in_vector, ARVIZ_OWN_NAMES)
+    variables = [(name, draws[:, axes]) for name, axes in listed.items()]
     for name, values in variables:
         reserved.update([name, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))])
     for name, values in blobs.items():
@@ -52,12 +54,15 @@ def to_arviz(
     return data
 
 
-def vectors_of(names: Sequence[str], in_vector: NDArray[np.bool_] | None) -> dict[str, Any]:
+def vectors_of(
+    names: Sequence[str], in_vector: NDArray[np.bool_] | None, reserved: Sequence[str] = ()
+) -> dict[str, Any]:
     """By variable, its column, or its columns if it was given as a vector."""
     variables: dict[str, Any] = {}
+    taken = {*names, *reserved}
     for axis, name in enumerate(names):
         stem = name.rpartition("[")[0]
-        if in_vector is not None and in_vector[axis] and stem not in (*names, *ARVIZ_OWN_NAMES):
+        if in_vector is not None and in_vector[axis] and stem not in taken:
             variables.setdefault(stem, []).append(axis)
         else:
             variables[name] = axis
@@ -73,6 +78,7 @@ def to_getdist(
     log_posterior: Floats | None,
     support: Floats,
     periods: Sequence[tuple[float, float] | None],
+    is_derived: NDArray[np.bool_],
 ) -> Any:
     """Weighted draws as `getdist.MCSamples`, with the prior's edges as its ranges."""
     getdist = import_extra("getdist", "getdist")
@@ -82,10 +88,9 @@ def to_getdist(
         for pair, period in zip(support.tolist(), periods, strict=True)
     ]
     columns = list(zip(names, points.T, edges, strict=True))
-    for name, values in blobs.items():
-        for index in np.ndindex(values.shape[1:]) if values.dtype.kind in REAL else ():
-            entry = f"{name}[{','.join(map(str, index))}]" if index else name
-            columns.append((entry, values[(slice(None), *index)], [-math.inf, math.inf]))
+    for name, values in entries_of(blobs):
+        if values.dtype.kind in REAL:
+            columns.append((name, values, [-math.inf, math.inf]))
 
     kept: dict[str, Floats] = {}
     ranges, derived, left_out = {}, set(), []
@@ -96,7 +101,7 @@ def to_getdist(
         # GetDist refuses these characters, or has Matplotlib read them as mathematics.
         tag = unused(re.sub(r"[\s\0-\x1f*?$]", "_", name) or "_", kept)
         kept[tag], ranges[tag] = values, limits
-        if position >= len(names):
+        if position >= len(names) or is_derived[position]:
             derived.add(tag)
     if left_out:
         message = f"GetDist takes no NaN or infinity, so it does not get {left_out!r:.500}"
@@ -112,6 +117,61 @@ def to_getdist(
         sampler="uncorrelated",
         ignore_rows=0,
     )
+
+
+def to_pandas(
+    names: Sequence[str],
+    points: Floats,
+    blobs: Mapping[str, NDArray[Any]],
+    own: Mapping[str, Floats],
+    attributes: Mapping[str, float],
+) -> Any:
+    """The user's names come first, so one of our `own` columns gives way to them."""
+    columns = flat_columns(names, points, blobs)
+    for name, values in own.items():
+        columns[tag := unused(name, columns)] = values
+        if tag != name:
+            warn(f"you have a column {name!r}, so the draws' own is {tag!r}", UserWarning)
+    frame = import_extra("pandas", "pandas").DataFrame(columns)
+    frame.attrs.update(attributes)
+    return frame
+
+
+def to_anesthetic(
+    names: Sequence[str],
+    points: Floats,
+    blobs: Mapping[str, NDArray[Any]],
+    weights: Floats,
+    log_likelihood: Floats,
+) -> Any:
+    anesthetic = import_extra("anesthetic", "anesthetic")
+    if "logL" in names:
+        raise ValueError("anesthetic keeps the name 'logL' for itself; rename that parameter")
+    real = {name: values for name, values in blobs.items() if values.dtype.kind in REAL}
+    columns = flat_columns(names, points, real, reserved=["logL"])
+    data = np.column_stack(list(columns.values()))
+    return anesthetic.Samples(data, weights=weights, logL=log_likelihood, columns=list(columns))
+
+
+def flat_columns(
+    names: Sequence[str],
+    points: Floats,
+    blobs: Mapping[str, NDArray[Any]],
+    reserved: Sequence[str] = (),
+) -> dict[str, NDArray[Any]]:
+    columns: dict[str, NDArray[Any]] = dict(zip(names, points.T, strict=True))
+    taken = ChainMap(columns, dict.fromkeys(reserved, points))
+    for name, values in entries_of(blobs):
+        columns[unused(name, taken)] = values
+    return columns
+
+
+def entries_of(arrays: Mapping[str, NDArray[Any]]) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Arrays `(n, ...)` as columns `(n,)`, with names such as `fit[0]`."""
+    for name, values in arrays.items():
+        for index in np.ndindex(values.shape[1:]):
+            entry = f"{name}[{','.join(map(str, index))}]" if index else name
+            yield entry, values[(slice(None), *index)]
 
 
 def unused(name: str, taken: Container[str]) -> str:

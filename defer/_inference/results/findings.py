@@ -18,14 +18,15 @@ from ..evidence.estimate import Estimate
 from ..evidence.regions import LEAST_MODE_SHARE, MAX_LINKING_DRAWS, modes_of, regions_at
 from ..priors.prior import Prior, box_log_density, box_parameters
 from ..run.data import RunData
-from ..run.ledger import Batch, joined, pieces_of, z_at
+from ..run.ledger import N_REPLICATES, Batch, joined, pieces_of, z_at
 from ..run.persistent import Partition, Regions
 from ..settings import PriorFacts
 from .contents import Findings
 from .earlier_results import doubts_of_prior
-from .limits import floor_of, floor_remark, limit_faults
+from .limits import floor_of, floor_remark, judged_if_flat, limit_faults
 from .messages import LOWER_BOUND, NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
 from .outliers import with_outliers_capped
+from .peaks import with_peaks
 from .posterior import Posterior
 from .representing import representative_rows
 from .rough import rough_draws
@@ -39,6 +40,7 @@ def posterior_of(data: RunData, prior: Prior | None) -> Posterior:
     with np.errstate(all="ignore"):
         estimate = Estimate(data.ledger)
         found = measured(data, prior, estimate) if estimate.has_mass else rough(data, prior)
+        found = with_peaks(judged_if_flat(found, data.settings.prior), data, prior)
         error = found.log_z_err if found.log_z_err < math.inf else math.nan
         history = data.report.history_with(found.n_evals, found.log_z, error)
         return Posterior._of(replace(found, history=history))
@@ -77,6 +79,7 @@ def measured(data: RunData, prior: Prior | None, estimate: Estimate) -> Findings
         reliable=not faults,
         message=message_of(faults, remarks),
         mode_errors=np.hypot(errors, doubts.error),
+        replicates=(rows % N_REPLICATES).astype(np.int8),
     )
 
 
@@ -161,6 +164,8 @@ def findings_at(
         cube_draws=cube_draws,
         blobs=blobs,
         derived=facts.derived_columns,
+        ordered=facts.ordered_columns,
+        has_flat_prior=facts.has_flat,
     )
     is_partition = labels is None and data.recall(Partition) is not None
     if is_partition or not len(rows):

@@ -1,18 +1,22 @@
 """What `infer` returns: the evidence, and weighted draws from the posterior."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..._basics.axes import as_axes, display_names
+from ..._basics.axes import as_axes, as_axis, as_level, display_names
+from ..._basics.checks import as_flag
 from ..._basics.columns import Column
+from ..._basics.intervals import highest_density
 from ..._basics.memory import as_n_draws
 from ..._basics.statistics import DrawStatistics
 from ..._basics.tables import Table
 from ..._basics.typing import Axes, Count, Floats, RngLike
+from ..._basics.warnings import ReliabilityWarning, warn
 from ..._density.density import Density
 from ..._files.container import Record, Saveable
 from ..._partition.approximation import Approximation
@@ -20,17 +24,24 @@ from . import exports
 from .by_mode import Mode, findings_within, modes_of
 from .contents import Findings, findings_from, record_of
 from .densities import cube_cells, marginal_cells, sample_of
+from .information import dimensionality_of, information_of
+from .named import Named, column_of, with_derived
+from .reweighting import reweighted
 from .summary import summary_of
 
 __all__ = ["Findings", "Posterior"]
 
 MOST_ROWS_IN_REPR = 50
+NO_CUBE = (
+    "a reweighted or averaged result has no cells on the unit cube: use `density` or `marginal`"
+)
 
 
 class Posterior(DrawStatistics, Saveable):
     """The evidence with its error bar, and weighted draws. Immutable.
 
     Get one from `defer.infer` or `defer.load`. A fixed parameter is a constant column.
+    `post["mass"]` is a parameter, a vector of them or a blob, with a row for each of `points`.
 
     A derived parameter may be NaN or infinite at some draws. Its moments are then those of the
     finite values, and its quantiles those of all but NaN. A periodic parameter's mean is the
@@ -47,6 +58,22 @@ class Posterior(DrawStatistics, Saveable):
         self = cls.__new__(cls)
         self._found = findings
         return self
+
+    @classmethod
+    def _with_any_warning(cls, findings: Findings) -> Self:
+        if not findings.reliable:
+            warn(findings.message, ReliabilityWarning)
+        return cls._of(findings)
+
+    def __getitem__(self, name: str | int) -> NDArray[Any]:
+        if isinstance(name, str):
+            return self._named[name]
+        return self.points[:, as_axis(name, self.names, self.n_dim)]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._named
+
+    __iter__ = None  # or Python would step through the columns by index
 
     @property
     def log_z(self) -> float:
@@ -136,6 +163,40 @@ class Posterior(DrawStatistics, Saveable):
         return None if self._found.blobs is None else self._found.blobs.public()
 
     @property
+    def best_fit(self) -> tuple[Floats, float]:
+        """The point of highest likelihood among all the run's evaluations, and its log likelihood.
+
+        A result that was saved before format version 4 knows only its draws.
+        """
+        self._require_mass()
+        best = self._found.best()
+        return best.points[0], float(best.log_likelihood[0])
+
+    @property
+    def information(self) -> float:
+        """The Kullback-Leibler divergence of the posterior from the prior, in nats."""
+        self._require_mass()
+        return information_of(self._found).value
+
+    @property
+    def information_err(self) -> float:
+        """The standard error of `information`."""
+        self._require_mass()
+        return information_of(self._found).error
+
+    @property
+    def dimensionality(self) -> float:
+        """Twice the variance of the log likelihood: about how many parameters it constrains."""
+        self._require_mass()
+        return dimensionality_of(self._found).value
+
+    @property
+    def dimensionality_err(self) -> float:
+        """The standard error of `dimensionality`."""
+        self._require_mass()
+        return dimensionality_of(self._found).error
+
+    @property
     def approximation(self) -> Approximation:
         """The draws as cells on the unit cube of the prior, with the run's `log_z`.
 
@@ -159,7 +220,9 @@ class Posterior(DrawStatistics, Saveable):
         self._require_mass()
         if len(self._modes) == 1:
             return [self]
-        found = replace(self._found, approximation=lambda: self.approximation, density=None)
+        found = self._found
+        if found.has_cube:
+            found = replace(found, approximation=lambda: self.approximation)
         return [self._of(findings_within(found, mode)) for mode in self._modes]
 
     def sample(self, n: Count | None = None, *, rng: RngLike = None) -> Floats:
@@ -170,10 +233,51 @@ class Posterior(DrawStatistics, Saveable):
         return self.points[self._resampled_rows(n, rng)]
 
     def mode(self) -> Floats:
-        """The draw of highest posterior density; under a prior transform, of highest likelihood."""
+        """The evaluated point of highest posterior density; with no `log_prior`, the best fit."""
         self._require_mass()
-        log_prior = 0 if self.log_prior is None else self.log_prior
-        return np.array(self.points[np.argmax(self.log_likelihood + log_prior)])
+        return np.array(self._found.best().points[1])
+
+    def hdi(self, dim: str | int, level: float = 0.95) -> Floats:
+        """The highest-density region of a parameter or a blob, as rising intervals `(k, 2)`.
+
+        Separate modes give several. A limit has the prior's edge as one end. An interval of a
+        periodic parameter may pass an end of its range, and one of a discrete one holds both ends.
+        """
+        column, support = column_of(self._found, dim, self._columns)
+        return highest_density(column, as_level("level", level), support)
+
+    def derive(self, function: Callable[[Mapping[str, Any]], Mapping[str, ArrayLike]]) -> Self:
+        """The same result with further columns, which then count as derived parameters.
+
+        Args:
+            function: Takes the parameters and blobs by name, each with a row for each point, and
+                returns a dict of new arrays `(n,)` or `(n, k)`. It is called once for the draws,
+                and once for the best points.
+        """
+        self._require_mass()
+        return self._of(with_derived(self._found, function))
+
+    def reweight(
+        self,
+        log_factor: Callable[[Any], Any] | ArrayLike | None = None,
+        *,
+        prior: Any = None,
+        by_name: bool = False,
+    ) -> Self:
+        """The result under a further likelihood or another prior, with its own evidence and error.
+
+        It is flagged, with a `ReliabilityWarning`, if too few draws carry the new weights or the
+        new prior reaches beyond the old.
+
+        Args:
+            log_factor: The log of the further likelihood: a function of points `(n, D)`, or its
+                values at `points`. Booleans keep the draws at which they are True.
+            prior: A whole prior in any form that `infer` takes, but for a transform.
+            by_name: The function gets parameters and blobs by name, as that of `derive` does.
+        """
+        self._require_mass()
+        found = reweighted(self._found, log_factor, prior, as_flag("by_name", by_name))
+        return self._with_any_warning(found)
 
     def marginal(self, dims: Axes) -> Approximation:
         """The density of one to three parameters, as fine cells. It keeps `log_z`.
@@ -184,9 +288,35 @@ class Posterior(DrawStatistics, Saveable):
         axes = as_axes(dims, self.names, self.n_dim)
         return marginal_cells(self._found, axes, lambda: self._density)
 
-    def summary(self) -> Table:
-        """A table of the evidence, each parameter and the modes, for a terminal or a notebook."""
-        return self._summary(None)
+    def summary(self, *, dims: Axes | None = None) -> Table:
+        """A table of the evidence, the modes, and each parameter or those of `dims`.
+
+        A parameter that is piled against an edge of its prior gets a note with its 95% limit.
+        """
+        names = display_names(self.names, self.n_dim)
+        return self._summary(None, None if dims is None else as_axes(dims, names, self.n_dim))
+
+    def to_pandas(self) -> Any:
+        """The weighted draws as a `DataFrame`, with the evidence in `attrs`. Needs `pandas`.
+
+        After the parameters and blobs come `weight`, `log_likelihood` and any `log_prior`.
+        """
+        own = {"weight": self._weights, "log_likelihood": self.log_likelihood}
+        if self.log_prior is not None:
+            own["log_prior"] = self.log_prior
+        names, blobs = display_names(self.names, self.n_dim), self._blobs_at(slice(None))
+        return exports.to_pandas(names, self.points, blobs, own, self._attributes)
+
+    def to_anesthetic(self) -> Any:
+        """The weighted draws and real blobs as `anesthetic.Samples`. Needs `anesthetic`."""
+        rows = np.flatnonzero(self._weights)
+        return exports.to_anesthetic(
+            display_names(self.names, self.n_dim),
+            self.points[rows],
+            self._blobs_at(rows),
+            self._weights[rows],
+            self.log_likelihood[rows],
+        )
 
     def to_arviz(self, n: Count | None = None, *, rng: RngLike = None) -> Any:
         """Equal-weight draws, as from `sample`, as one chain for ArviZ. Needs the `arviz` extra.
@@ -194,17 +324,9 @@ class Posterior(DrawStatistics, Saveable):
         Entries such as `slope[0]` and `slope[1]` become one variable, and so does each blob.
         """
         rows = self._resampled_rows(n, rng)
-        attributes = {
-            "log_z": self.log_z,
-            "log_z_err": self.log_z_err,
-            "n_eff": self.n_eff,
-            "n_evals": self.n_evals,
-            "smallest_basin": self.smallest_basin,
-            "reliable": int(self.reliable),  # netCDF has no booleans
-        }
-        names = display_names(self.names, self.n_dim)
+        names, blobs = display_names(self.names, self.n_dim), self._blobs_at(rows)
         return exports.to_arviz(
-            names, self._found.in_vector, self.points[rows], self._blobs_at(rows), attributes
+            names, self._found.in_vector, self.points[rows], blobs, self._attributes
         )
 
     def to_getdist(self) -> Any:
@@ -222,6 +344,7 @@ class Posterior(DrawStatistics, Saveable):
             log_posterior=None if log_prior is None else (self.log_likelihood + log_prior)[rows],
             support=self._support,
             periods=self._found.periods_by_column(),
+            is_derived=self._found.flags("derived"),
         )
 
     def __repr__(self) -> str:
@@ -230,12 +353,27 @@ class Posterior(DrawStatistics, Saveable):
     def _repr_html_(self) -> str:
         return self._summary(MOST_ROWS_IN_REPR).html()
 
-    def _summary(self, most_rows: int | None) -> Table:
-        columns = self._columns if len(self.points) else []
+    def _summary(self, most_rows: int | None, axes: list[int] | None = None) -> Table:
+        columns = {k: self._columns[k] for k in axes or range(self.n_dim) if len(self.points)}
         return summary_of(self._found, columns, self._modes, self.n_eff, most_rows)
 
-    def _blobs_at(self, rows: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
+    def _blobs_at(self, rows: NDArray[np.intp] | slice) -> dict[str, NDArray[Any]]:
         return {} if self._found.blobs is None else self._found.blobs.take(rows).columns()
+
+    @property
+    def _attributes(self) -> dict[str, float]:
+        return {
+            "log_z": self.log_z,
+            "log_z_err": self.log_z_err,
+            "n_eff": self.n_eff,
+            "n_evals": self.n_evals,
+            "smallest_basin": self.smallest_basin,
+            "reliable": int(self.reliable),  # netCDF has no booleans
+        }
+
+    @cached_property
+    def _named(self) -> Named:
+        return Named(self._found, self._found.draws)
 
     @property
     def _support(self) -> Floats:
@@ -247,6 +385,8 @@ class Posterior(DrawStatistics, Saveable):
 
     @cached_property
     def _approximation(self) -> Approximation:
+        if not self._found.has_cube:
+            raise ValueError(NO_CUBE)
         given = self._found.approximation
         if given is None:
             return cube_cells(self._found)

@@ -1,7 +1,7 @@
 """A posterior as a table: the evidence, each parameter, and the modes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from ..._basics.axes import display_names
 from ..._basics.columns import Column
+from ..._basics.intervals import LIMIT_LEVEL, limit_of
 from ..._basics.tables import Table, format_share, format_to_scale
+from ..._basics.typing import Floats
 from .by_mode import Mode
 from .contents import Findings
 
@@ -24,7 +26,7 @@ MOST_MODES, MOST_PLACING_PARAMETERS = 8, 3
 
 def summary_of(
     found: Findings,
-    columns: Sequence[Column],
+    columns: Mapping[int, Column],
     modes: Sequence[Mode],
     n_eff: float,
     most_rows: int | None = None,
@@ -37,40 +39,46 @@ def summary_of(
         caption += f", smallest_basin = {found.smallest_basin:.1g}"
     if not found.reliable:
         caption += f"\nNOT RELIABLE: {found.message}"
-    named = dict(zip(display_names(found.names, len(found.support)), columns, strict=False))
-    shown = dict(list(named.items())[:most_rows])
-    rows = [[name, *figures(column), remark(column)] for name, column in shown.items()]
-    header = [*HEADER, "note"]
-    if not any(row[-1] for row in rows):
-        header, rows = header[:-1], [row[:-1] for row in rows]
+    names, shown = display_names(found.names, len(found.support)), list(columns)[:most_rows]
+    rows, values = [], []
+    for axis in shown:
+        note = remark(column := columns[axis], found.support[axis])
+        texts, numbers = zip(*figures(column), strict=True)
+        rows.append([names[axis], *texts, note])
+        values.append([names[axis], *numbers, note])
+    width = len(HEADER) + any(row[-1] for row in rows)
+    rows, values = ([row[:width] for row in each] for each in (rows, values))
     below = []
-    if n_more := len(named) - len(shown):
+    if n_more := len(columns) - len(shown):
         below.append(Table(f"and {n_more:,} more, which summary() lists", (), ()))
     if len(modes) > 1:
-        below.append(table_of_modes(found.log_z, shown, modes))
-    return Table(caption, header, rows, below)
+        below.append(table_of_modes(found.log_z, {names[k]: columns[k] for k in shown}, modes))
+    return Table(caption, [*HEADER, "note"][:width], rows, below, values, found.reliable)
 
 
 def evidence(log_z: float, error: float) -> list[str]:
     return [format_to_scale(number, error, digits=2) for number in (log_z, error)]
 
 
-def figures(column: Column) -> list[str]:
-    """Under a heavy tail, or over decades, the sd would round the quantiles away."""
+def figures(column: Column) -> list[tuple[str, float]]:
+    """As text and as numbers. Under a heavy tail, the sd would round the quantiles away."""
     std = column.std
     quantiles, scales = [], []
     for below, quantile, above in column.quantile(BRACKETS).T.tolist():
         spread = 2 * min(above - quantile, quantile - below)
         scales.append(std if std < 4 * spread else spread)
-        quantiles.append(
-            f"{quantile:z.15g}" if column.is_discrete else format_to_scale(quantile, scales[-1])
-        )
+        text = f"{quantile:z.15g}" if column.is_discrete else format_to_scale(quantile, scales[-1])
+        quantiles.append((text, quantile))
     scale_of_mean = min(std, max(abs(column.mean), scales[1])) or std
-    return [format_to_scale(column.mean, scale_of_mean), format_to_scale(std, std), *quantiles]
+    mean = format_to_scale(column.mean, scale_of_mean), column.mean
+    return [mean, (format_to_scale(std, std), std), *quantiles]
 
 
-def remark(column: Column) -> str:
+def remark(column: Column, support: Floats) -> str:
     remarks = ["periodic"] * (column.period is not None)
+    if limit := limit_of(column, support):
+        side = "upper" if limit.sign == "<" else "lower"
+        remarks.append(f"{LIMIT_LEVEL:.0%} {side} limit {limit.text}")
     if share := column.share_not_finite:
         remarks.append(f"{format_share(share)} not finite")
     return ", ".join(remarks)
@@ -116,4 +124,4 @@ def separation(column: Column, parts: list[Column]) -> float:
 
 
 def median(column: Column) -> str:
-    return figures(column)[2 + LEVELS.index(0.5)]
+    return figures(column)[2 + LEVELS.index(0.5)][0]

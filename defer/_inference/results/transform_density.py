@@ -35,6 +35,7 @@ class LiveTransform:
         trial = self.z[:, :: self.z.shape[1] // N_TRIALS + 1]
         try:
             again = self.prior.parameters(trial)
+            points = points[:, : again.shape[1]]  # later columns were added by `derive`
             if not np.allclose(again, points[:: len(points) // N_TRIALS + 1], 1e-6, 0, True):
                 return None
             for step in STEPS:

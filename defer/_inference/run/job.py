@@ -16,8 +16,9 @@ from ..._running.checkpoint import OTHER_SEED
 from ..._running.engine import RunState
 from ..._running.function import Convention
 from ..goal import Goal
-from ..hints import read_hints
+from ..hints import centred_on, read_hints
 from ..priors.prior import Prior, as_prior
+from ..priors.product import ProductPrior
 from ..results.findings import partition_of, posterior_of
 from ..results.posterior import Posterior
 from ..saving.migrating import data_from_former, with_parameters
@@ -46,7 +47,7 @@ class Job:
         hints: Any,
         has_blobs: bool,
     ) -> Self:
-        points, warm = read_hints(hints, prior)
+        points, warm = read_hints(hints, prior := centred_on(hints, prior))
         seed = tuple(np.random.default_rng(rng).bit_generator.random_raw(4).tolist())
         settings = Settings(
             PriorFacts.of(prior), seed, criteria, batch_size, points, has_blobs, warm
@@ -81,6 +82,9 @@ class Job:
                 prior = as_prior(given, facts.n_dim, None, names, periodic)
         except ValueError as error:
             raise ValueError(f"it has another prior: {error}") from error
+        places = facts.flat_places  # they came from the hints, which are not given again
+        if places is not None and isinstance(prior, ProductPrior):
+            prior = prior.placed_at(places) if len(places) == len(prior.support) else prior
         here = replace(data.settings, prior=PriorFacts.of(prior))
         if faults := here.differences(data.settings):
             raise ValueError("; ".join(faults))

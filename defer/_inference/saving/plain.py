@@ -38,6 +38,11 @@ def settings_record(settings: Settings) -> Record:
     arrays |= {name: getattr(prior, name).astype(np.int8) for name in FLAGS}
     if prior.edges is not None and prior.derived_columns is not None:
         arrays |= {"edges": prior.edges, "derived_columns": prior.derived_columns.astype(np.int8)}
+    if prior.ordered_columns is not None:
+        arrays["ordered_columns"] = prior.ordered_columns.astype(np.int8)
+    if prior.flat_places is not None:
+        arrays["flat_places"] = prior.flat_places
+    fields["has_flat"] = prior.has_flat
     record = Record(JOURNAL, fields, arrays | {"hints": settings.hints})
     if settings.warm is not None:
         record = record.with_part("warm", state_record(settings.warm))
@@ -77,8 +82,15 @@ def settings_from(record: Record) -> Settings:
         edges = record.array("edges", np.float64, n_columns, 2)
         is_derived = record.array("derived_columns", np.int8, n_columns) != 0
         prior = dataclasses.replace(prior, edges=edges, derived_columns=is_derived)
+    if "ordered_columns" in record.arrays:
+        is_ordered = record.array("ordered_columns", np.int8, n_columns) != 0
+        prior = dataclasses.replace(prior, ordered_columns=is_ordered)
+    if "flat_places" in record.arrays:
+        places = record.array("flat_places", np.float64, n_columns, 2)
+        prior = dataclasses.replace(prior, flat_places=places)
+    has_flat = as_flag("has_flat", fields.get("has_flat", False))
     return Settings(
-        dataclasses.replace(prior, earlier=earlier_from(record, n_columns)),
+        dataclasses.replace(prior, earlier=earlier_from(record, n_columns), has_flat=has_flat),
         seed_from(fields["seed"]),
         Criteria(**fields["criteria"]),
         as_count("batch_size", fields["batch_size"], least=0),
