@@ -22,8 +22,10 @@ NEGLIGIBLE = 1e-9  # of the mass, in either tail
 BLOCK_PRICE = 8.0  # in log likelihood: a flat density gets a false step about once in a hundred
 # Over the root of its draws: a block whose log density changed more would have been split.
 MOST_CHANGE = 8.0
+NEAR_EDGE = 0.01  # of an interval's length. The draws cannot show so thin a gap to the prior's end.
 MOST_LISTED = 40  # discrete values; the masses of more are too alike to rank one by one
 LIMIT_LEVEL = 0.95
+EDGE_WIDTH, LEAST_AT_EDGE = 0.02, 0.4  # shares of a limit's length, and of its mean density
 
 
 class Limit(NamedTuple):
@@ -42,7 +44,11 @@ def limit_of(column: Column, support: Floats) -> Limit | None:
     if len(region) != 1 or (is_edge := region[0] == support).sum() != 1:
         return None
     start, end = region[0].tolist()
-    value = end if is_edge[0] else start
+    edge, value = (start, end) if is_edge[0] else (end, start)
+    # A density that falls to nothing only at the very edge is not piled against it.
+    values, weights = column.finite(column.values)
+    if weights @ (abs(values - edge) < EDGE_WIDTH * (end - start)) < LEAST_AT_EDGE * EDGE_WIDTH:
+        return None
     return Limit("<" if is_edge[0] else ">", format_to_scale(value, end - start))
 
 
@@ -93,7 +99,11 @@ def of_continuous(values: Floats, weights: Floats, level: float, support: Floats
         excess = max(through[rank] - level, 0)
         end, share = (last + 1, -excess) if left >= right else (last, excess)
         edges[end] = np.interp(levels[end] + share, below, x)
-    return 2 * edges[np.flatnonzero(np.diff(is_in, prepend=False, append=False))].reshape(-1, 2)
+    region = edges[np.flatnonzero(np.diff(is_in, prepend=False, append=False))].reshape(-1, 2)
+    for side in 0, -1:
+        if abs(region[side, side] - support[side] / 2) < NEAR_EDGE * np.ptp(region[side]):
+            region[side, side] = support[side] / 2
+    return 2 * region
 
 
 def cell_levels(x: Floats, below: Floats, n_eff: float) -> Floats:

@@ -9,11 +9,11 @@ from .._basics.typing import Floats
 from ._layers import Layer, Scale
 from ._marginals import level_enclosing
 from ._scales import Bins, hull, widened
+from ._smoothing import REGIONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-REGIONS = (0.95, 0.68)  # the mass inside each contour
 TRUTH_STYLE: dict[str, Any] = {"color": "0.15", "linewidth": 0.8}
 FIXED_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.2}
 SPECK = 0.02  # regions below this share of a panel's side get a ring

@@ -23,7 +23,8 @@ from ..run.persistent import Partition, Regions
 from ..settings import PriorFacts
 from .contents import Findings
 from .earlier_results import doubts_of_prior
-from .limits import floor_of, floor_remark, judged_if_flat, limit_faults
+from .improper import judged_if_flat
+from .limits import floor_of, floor_remark, limit_faults
 from .messages import LOWER_BOUND, NO_MASS, goal_faults, message_of, search_remark, unmeasured_fault
 from .outliers import with_outliers_capped
 from .peaks import with_peaks

@@ -1,14 +1,11 @@
 """Faults that lie in the model or in floats, and that no budget can mend."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ..._basics.box import axis_label
 from ..._basics.typing import Floats
 from ..fit.folding import MAX_SYMMETRIES
-from ..priors.pseudo import FlatLines
 from ..run.persistent import Report
 from ..settings import PriorFacts
 from .contents import Findings
@@ -20,10 +17,6 @@ FAR_Z, EDGE_FLOATS = 6, 16
 COARSEST_ROUNDING = 0.1
 # A value that holds this share of the mass is a floor. One this low stands for forbidden points.
 FLOOR_SHARE, FORBIDDEN = 0.95, -1e9
-IF_FLAT = (
-    "With defer.flat, it may be that the function does not integrate, as along a ridge that never "
-    "ends. If it does, pass a chain or this result as hints, to give the run its scale."
-)
 
 
 def limit_faults(
@@ -57,25 +50,6 @@ def limit_faults(
             "their signs."
         )
     return faults
-
-
-def judged_if_flat(found: Findings, facts: PriorFacts) -> Findings:
-    """If the function has no integral, that is the one cause of all the other faults."""
-    if facts.flat_places is None:
-        return found
-    weights = np.exp(found.log_weights)
-    for column in np.flatnonzero(~np.isnan(facts.flat_places[:, 0])).tolist():
-        line = FlatLines(ends := facts.support[column], facts.flat_places[column])
-        z = line.to_z(found.points[None, :, column])[0]
-        is_far = np.array([-z, z]) > line.furthest - EDGE_WIDTH
-        if (shares := is_far @ weights).max() > HIGHEST_EDGE_MASS:
-            message = (
-                f"the function does not integrate: along {axis_label(facts.names, column)} its "
-                f"mass goes on toward {ends[shares.argmax()]:g} for as far as floats can follow, "
-                "so log Z means nothing. Give that parameter a proper prior, or a finite range."
-            )
-            return replace(found, reliable=False, log_z_err=math.inf, message=message)
-    return found if found.reliable else replace(found, message=f"{found.message} {IF_FLAT}")
 
 
 def is_on_a_bound(found: Findings) -> bool:
