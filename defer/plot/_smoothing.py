@@ -96,7 +96,7 @@ class Smoother:
 def areas_of(heights: Floats, masses: Floats) -> Floats:
     """In bins, of each of `REGIONS`."""
     enclosed = np.cumsum(masses.ravel()[np.argsort(heights, axis=None)[::-1]])
-    return np.searchsorted(enclosed, np.minimum(REGIONS, 0.99 * enclosed[-1])) + 1.0
+    return np.asarray(np.searchsorted(enclosed, np.minimum(REGIONS, 0.99 * enclosed[-1])) + 1.0)
 
 
 def smoothed(
