@@ -7,6 +7,7 @@ nav:
   - priors.md
   - likelihoods.md
   - flagged.md
+  - publishing.md
   - examples.md
   - density.md
   - queries.md

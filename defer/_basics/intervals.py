@@ -112,7 +112,7 @@ def cell_levels(x: Floats, below: Floats, n_eff: float) -> Floats:
     levels: Floats = np.square(np.sin(np.linspace(0, math.pi / 2, n_cells + 1)))
     # A cell that ended at the outermost draw would have no length, and pass for a spike.
     inner = levels[(levels > max(below[1], NEGLIGIBLE)) & (levels < min(below[-2], 1 - NEGLIGIBLE))]
-    levels = np.r_[NEGLIGIBLE, inner, 1 - NEGLIGIBLE]
+    levels = np.concatenate([[NEGLIGIBLE], inner, [1 - NEGLIGIBLE]])
     for _ in range(MOST_HALVINGS):
         edges, masses = np.interp(levels, below, x), np.diff(levels)
         middles = np.interp(edges[:-1] / 2 + edges[1:] / 2, x, below)

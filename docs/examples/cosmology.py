@@ -16,11 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import integrate
 
+import defer
+
 Array = NDArray[np.float64]
 
 HUBBLE_DISTANCE = 299_792.458 / 70  # Mpc; `offset` absorbs any other Hubble constant
 GRID = np.linspace(0, 1.6, 321)
 SCATTER = 0.12  # magnitudes
+EMPTY = {"matter": 0, "curvature": 1, "w0": -1, "wa": 0}
 
 
 def distance_modulus(z: Array, matter: float, curvature: float, w0: float, wa: float) -> Array:
@@ -58,7 +61,7 @@ MODELS = {
 }
 
 
-def fit(name: str, max_evals: int) -> dict[str, Any]:
+def fit(name: str, max_evals: int) -> defer.Posterior:
     info = {
         "likelihood": {"supernovae": supernovae},
         "params": STANDARD | MODELS[name][1],
@@ -66,33 +69,28 @@ def fit(name: str, max_evals: int) -> dict[str, Any]:
         "output": f"chains/{name}",
     }
     _, sampler = cobaya.run(info, force=True, debug=40)  # 40 logs only errors
-    return sampler.products()
+    return sampler.products()["posterior"]
 
 
-def draw(fits: dict[str, dict[str, Any]]) -> None:
+def against_empty(params: dict[str, Any], z: Array) -> Array:
+    p = STANDARD | params
+    modulus = distance_modulus(z, p["matter"], p["curvature"], p["w0"], p["wa"])
+    return p["offset"] + modulus - distance_modulus(z, **EMPTY)
+
+
+def draw(posts: dict[str, defer.Posterior], table: defer.Table) -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.6), layout="constrained")
     z = np.linspace(0.02, 1.5, 100)
-    empty = {"matter": 0, "curvature": 1, "w0": -1, "wa": 0}
-    residuals = (MODULI - distance_modulus(REDSHIFTS, **empty)).reshape(15, -1)
+    residuals = (MODULI - distance_modulus(REDSHIFTS, **EMPTY)).reshape(15, -1)
     error = SCATTER / np.sqrt(residuals.shape[1])
     left.errorbar(REDSHIFTS.reshape(15, -1).mean(1), residuals.mean(1), error, fmt="k.", zorder=3)
-    for k, (name, products) in enumerate(fits.items()):
-        table, label = products["sample"].data, MODELS[name][0]
-        curves = []
-        for row in table.sample(300, replace=True, weights="weight", random_state=0).to_dict(
-            "records"
-        ):
-            model = {key: row.get(key, STANDARD[key]) for key in empty}
-            curves.append(
-                row["offset"] + distance_modulus(z, **model) - distance_modulus(z, **empty)
-            )
-        left.fill_between(z, *np.quantile(curves, [0.16, 0.84], axis=0), alpha=0.5, label=label)
-        difference = products["logZ"] - fits["lambda"]["logZ"]
-        bar = right.barh(label, difference, color=f"C{k}", alpha=0.5)
+    for k, (label, post) in enumerate(posts.items()):
+        style = {"color": f"C{k}", "label": label}
+        defer.plot.band(post, z, against_empty, levels=0.68, by_name=True, n=500, ax=left, **style)
+        bar = right.barh(label, table["log_bayes_factor"][label], color=f"C{k}", alpha=0.5)
         right.bar_label(bar, fmt="%.1f", padding=3)
     left.set(xlabel="redshift", ylabel="magnitude, against an empty universe")
-    left.legend(frameon=False, loc="lower left")
-    right.set(xlabel="log evidence, against a cosmological constant")
+    right.set(xlabel="log evidence, against the best")
     right.use_sticky_edges = False
     right.margins(x=0.2)
     right.invert_yaxis()
@@ -101,15 +99,15 @@ def draw(fits: dict[str, dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--max-evals", type=int, default=10_000, help="for each model")
+    parser.add_argument("--max-evals", type=int, default=50_000, help="for each model")
     max_evals = parser.parse_args().max_evals
-    fits = {name: fit(name, max_evals) for name in MODELS}
-    for name, products in fits.items():
-        flag = "" if products["reliable"] else "  (flagged)"
-        print(
-            f"{MODELS[name][0]:22} log Z = {products['logZ']:.4f} ± {products['logZstd']:.4f}{flag}"
-        )
-    draw(fits)
+    posts = {label: fit(name, max_evals) for name, (label, _) in MODELS.items()}
+    # Cobaya works out this model's curvature, so the result has only the sampled parameters.
+    posts["no dark energy"] = posts["no dark energy"].derive(
+        lambda p: {"curvature": 1 - p["matter"]}
+    )
+    print(table := defer.compare(posts))
+    draw(posts, table)
 
 
 if __name__ == "__main__":

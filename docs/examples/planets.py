@@ -73,23 +73,21 @@ def fit(n_planets: int, max_evals: int) -> defer.Posterior:
     )
 
 
-def draw(posts: list[defer.Posterior]) -> None:
+def curve(params: dict[str, Array], days: Array) -> Array:
+    return params["offset"] + (velocities(days, params).sum(axis=0) if "period" in params else 0)
+
+
+def draw(best: defer.Posterior, table: defer.Table) -> None:
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(9.5, 3.4), width_ratios=(3, 1), layout="constrained"
     )
-    log_z = np.array([post.log_z for post in posts])
-    n_planets = max(int(log_z.argmax()), 1)
     days = np.linspace(DAYS[0], DAYS[-1], 1000)
-    draws = dict(zip(posts[n_planets].names, posts[n_planets].sample(200, rng=0).T, strict=True))
-    orbits = {
-        name: np.stack([draws[f"{name}[{k}]"] for k in range(n_planets)], 1) for name in TRUTH
-    }
-    curves = draws["offset"][:, None] + velocities(days, orbits).sum(axis=1)
-    left.fill_between(days, *np.quantile(curves, [0.025, 0.975], axis=0), alpha=0.5, linewidth=0)
+    defer.plot.band(best, days, curve, by_name=True, ax=left)
     left.errorbar(DAYS, OBSERVED, ERROR, fmt="k.", elinewidth=0.7)
     left.set(xlabel="day", ylabel="radial velocity (m/s)")
-    right.errorbar(range(len(posts)), log_z - log_z.max(), [p.log_z_err for p in posts], fmt="o-")
-    right.set(xlabel="planets", ylabel="log evidence, against the best", xticks=range(len(posts)))
+    factors, errors = table["log_bayes_factor"], table["error"]
+    right.errorbar(list(factors), list(factors.values()), list(errors.values()), fmt="o-")
+    right.set(xlabel="planets", ylabel="log evidence, against the best")
     figure.savefig("planets.png", dpi=110)
 
 
@@ -97,15 +95,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--max-evals", type=int, default=1_000_000, help="for any one model")
     max_evals = parser.parse_args().max_evals
-    posts = []
-    for n_planets in range(4):
-        posts.append(post := fit(n_planets, max_evals))
-        print(
-            f"{n_planets} planets: log Z = {post.log_z:.4f} ± {post.log_z_err:.4f} from "
-            f"{post.n_evals:,} evaluations{'' if post.reliable else '  (flagged)'}"
-        )
-    print(max(posts, key=lambda post: post.log_z).summary())
-    draw(posts)
+    posts = {str(n_planets): fit(n_planets, max_evals) for n_planets in range(4)}
+    table, best = defer.compare(posts), max(posts.values(), key=lambda post: post.log_z)
+    print(table, best.summary(), sep="\n\n")
+    draw(best, table)
 
 
 if __name__ == "__main__":
