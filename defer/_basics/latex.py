@@ -17,6 +17,8 @@ SPECIAL = {
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
     "'": r"\textquotesingle{}",
+    "\N{MINUS SIGN}": r"\ensuremath{-}",
+    "\N{SUN}": r"\ensuremath{\odot}",
     "`": r"\textasciigrave{}",
 }
 # pdfTeX knows Greek letters only as mathematics, and has none for those that look Latin.
@@ -29,6 +31,7 @@ LOOK_LATIN = {
         strict=True,
     )
 } | {"\N{GREEK SMALL LETTER OMICRON}": "o"}
+SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 NOT_FINITE = {"inf": r"$\infty$", "-inf": r"$-\infty$", "nan": "--"}
 
 
@@ -46,6 +49,8 @@ def character(each: str) -> str:
     ):
         name = letter[2].lower().replace("lamda", "lambda")
         return rf"\ensuremath{{\{name if letter[1] == 'SMALL' else name.title()}}}"
+    if (form := unicodedata.decomposition(each).partition(" ")[0]) in SCRIPTS:
+        return f"{SCRIPTS[form]}{{{''.join(map(character, unicodedata.normalize('NFKC', each)))}}}"
     return SPECIAL.get(each, each)
 
 

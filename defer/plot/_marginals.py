@@ -8,7 +8,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._basics.columns import Column
-from .._basics.typing import Floats
+from .._basics.typing import Flags, Floats
 from .._inference.results.by_mode import Mode
 from .._partition.approximation import Approximation
 from ._scales import LEVELS, N_BINS, Bins, least_gap
@@ -76,7 +76,9 @@ class SmoothedDraws:
 
     def __init__(self, columns: Mapping[int, Column], atoms: Mapping[int, Floats | None]) -> None:
         self.columns, self.atoms, self.axes = columns, atoms, columns.keys()
-        self.repeats = {axis: repeats_in(column) for axis, column in columns.items()}
+        self.spikes, self.repeats = dict[int, Flags](), dict[int, float]()
+        for axis, column in columns.items():
+            self.spikes[axis], self.repeats[axis] = repeats_in(column)
 
     @classmethod
     def of(cls, columns: Mapping[int, Column]) -> Self:
@@ -128,22 +130,42 @@ class SmoothedDraws:
         is_seen = (weights > 0) & ((positions >= 0) & (sizes >= positions.T).T).all(axis=0)
         positions, weights = positions[:, is_seen], weights[is_seen] / weights.sum()
         indices = np.ravel_multi_index(tuple(positions.astype(np.intp)), sizes, mode="clip")
-        masses = np.bincount(indices, weights, math.prod(sizes)).reshape(sizes).astype(np.float64)
+
+        def masses_of(rows: Flags | slice) -> Floats:
+            sums = np.bincount(indices[rows], weights[rows], math.prod(sizes))
+            return sums.reshape(sizes).astype(np.float64)
+
+        masses = masses_of(slice(None))
         smooth_sides = [side for side, each in enumerate(bins) if each.atoms is None]
         if not (is_seen.any() and smooth_sides):
             return masses, masses
         repeats = min(self.repeats[axes[side]] for side in smooth_sides)
-        return smoothed(masses, smooth_sides, positions, weights, repeats), masses
+        # A spike would ask for the finest kernel, and leave the rest ragged.
+        is_spike = np.any([self.spikes[axes[side]][is_seen] for side in smooth_sides], axis=0)
+        parts = (
+            smoothed(masses_of(rows), smooth_sides, positions[:, rows], weights[rows], repeats)
+            for rows in (is_spike, ~is_spike)
+            if weights[rows].any()
+        )
+        return np.asarray(sum(parts)), masses
 
 
 Marginals: TypeAlias = ExactMarginals | SmoothedDraws
 
 
-def repeats_in(column: Column) -> float:
-    """How often a typical draw occurs, as after resampling. Twins would pass for fine structure."""
+def repeats_in(column: Column) -> tuple[Flags, float]:
+    """The draws that form a spike, and how often a typical other one occurs, as after resampling.
+
+    Twins would pass for fine structure.
+    """
     values, weights = column.finite(column.values)
-    merged = np.bincount(np.unique(values, return_inverse=True)[1], weights)
-    return min(float(merged @ merged / (weights @ weights)), MOST_REPEATS) if len(values) else 1.0
+    if not len(values):
+        return np.zeros(len(column.values), bool), 1.0
+    distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    is_spike = counts > MOST_REPEATS * np.median(counts)
+    merged, rest = np.bincount(which, weights)[~is_spike], weights[~is_spike[which]]
+    repeats = float(merged @ merged / (rest @ rest or 1))
+    return np.isin(column.values, distinct[is_spike]), min(max(repeats, 1), MOST_REPEATS)
 
 
 def level_enclosing(heights: Floats, masses: Floats, probability: float) -> float:

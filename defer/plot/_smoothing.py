@@ -12,8 +12,8 @@ WIDTHS = (0.5, 1, 1.5, 2.2, 3, 4, 6)  # of the kernel: standard deviations, in b
 REACH = 16  # bins beyond the histogram that a kernel can see
 REGIONS = (0.95, 0.68)  # the mass inside each contour
 # For contours, widest first. Their regions may be larger than the finest by a little, and by this
-# over the root of the number of draws, since the finest gain from following the noise.
-BROAD_WIDTHS, SLACK, SLACK_FOR_NOISE = (14, 10, 7, 5, 3.5), 0.002, 1.0
+# over the root of the draws outside them, since the finest gain from following the noise.
+BROAD_WIDTHS, SLACK, SLACK_FOR_NOISE = (14, 10, 7, 5, 3.5), 0.002, 0.4
 ENOUGH_DRAWS = 30  # under a kernel, for a steady contour
 
 
@@ -74,7 +74,7 @@ class Smoother:
         Cross-validation minds the peak, and leaves the outer contour ragged. The true regions are
         the smallest that hold their mass, so a kernel that bends them shows in their area.
         """
-        slack = SLACK + SLACK_FOR_NOISE * squared_weights**0.5
+        slack = SLACK + SLACK_FOR_NOISE * np.sqrt(squared_weights / np.subtract(1, REGIONS))
         most, spectrum = areas_of(finest, masses) * (1 + slack), self._spectrum(masses)
         for _, _, response in self.kernels:
             heights = self._heights(spectrum * response)

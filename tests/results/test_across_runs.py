@@ -137,6 +137,21 @@ def test_runs_that_found_different_modes_of_equal_mass_are_flagged():
         defer.merge(crossed)
 
 
+def test_under_a_transform_a_merged_result_leads_to_the_modes_of_each_run():
+    def peaks_at(*centres):
+        return lambda x: np.log(sum(stats.norm.pdf(x, c, 1e-3).prod(axis=1) for c in centres))
+
+    def run(function, rng, **options):
+        options |= {"n_dim": 2, "tol": 0.02, "smallest_basin": 1, "vectorized": True}
+        with np.errstate(divide="ignore"):
+            return defer.infer(function, lambda u: u, rng=rng, **options)
+
+    runs = [run(peaks_at(centre), k, hints=[[centre] * 2]) for k, centre in enumerate((0.2, 0.7))]
+    with pytest.warns(defer.ReliabilityWarning, match="with this result as hints"):
+        merged = defer.merge(runs)
+    assert_near(run(peaks_at(0.2, 0.7), 2, hints=merged), math.log(2))
+
+
 def test_an_unreliable_input_marks_every_output():
     a, b, joint = run_of(FIRST), flagged(run_of(SECOND)), run_of(BOTH)
     calls = {

@@ -123,6 +123,16 @@ def test_the_outer_contour_of_a_normal_is_round():
     assert np.mean(wobbles) < 0.028
 
 
+def test_the_spike_of_an_average_leaves_the_rest_smooth():
+    x = np.random.default_rng(0).normal(size=4000)
+    models = {"free": from_draws({"w": x}), "fixed": from_draws({"w": 0 * x[:500] - 3.2})}
+    at, density = defer.plot.corner(defer.average(models)).axes[0].lines[0].get_data()
+    assert np.trapezoid(density[at < -2.7], at[at < -2.7]) == pytest.approx(0.5, abs=0.02)
+    # Four standard errors of the peak's height, under a kernel of a fifth of an sd.
+    assert_allclose(2 * density[at > -2.7], stats.norm.pdf(at[at > -2.7]), atol=0.048)
+    assert (np.diff(density[(at > 0.5) & (at < 2)]) < 0).all()
+
+
 def test_only_an_inline_backend_lets_go_of_a_figure_that_was_shown(monkeypatch):
     figure = defer.plot.corner(from_draws({"a": Z}))
     assert (figure._repr_mimebundle_(include=None), plt.get_fignums()) == ({}, [figure.number])

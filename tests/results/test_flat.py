@@ -143,6 +143,7 @@ def log_z_of_the_schools(effects, errors):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_the_eight_schools_as_the_manual_has_them(tool):
     pytest.importorskip(tool)
+    np.random.seed(0)  # noqa: NPY002 - emcee starts from this state
     page = (Path(__file__).parents[2] / "docs" / "other-tools.md").read_text("utf-8")
     blocks, names = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE), {}
     for marker in "effects = ", f"import {tool}":

@@ -24,6 +24,7 @@ AS_LATEX = {
     "=1+1": "=1+1",
     "[x] & <b>": r"{}[x] \& \textless{}b\textgreater{}",
     r"\input{a}^~#": r"\textbackslash{}input\{a\}\textasciicircum{}\textasciitilde{}\#",
+    "H₀/s⁻¹": r"H\textsubscript{0}/s\textsuperscript{\ensuremath{-}}\textsuperscript{1}",
     "ΛCDM--é": r"\ensuremath{\Lambda}CDM-{}-é",
 }
 NAMES = list(AS_LATEX)

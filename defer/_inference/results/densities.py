@@ -104,6 +104,7 @@ def draws_of_joint(found: Findings, axes: list[int], joint: Callable[[], Density
     return density._rows[:, np.searchsorted(density._model.parameters.own, axes)]
 
 
+@np.errstate(under="ignore")
 def cube_cells(found: Findings) -> Approximation:
     from scipy.special import ndtr
 

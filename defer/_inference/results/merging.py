@@ -14,6 +14,7 @@ from ..._basics.weights import effective_size, evenly_picked
 from ..evidence.diagnostics import DISAGREEMENT
 from .by_mode import nearest_modes
 from .contents import Findings
+from .densities import n_cube_axes
 from .messages import message_of
 from .pooling import findings_of, have_same_range, inherited_faults, pooled
 from .posterior import Posterior
@@ -44,18 +45,20 @@ def merge(runs: Iterable[Posterior]) -> Posterior:
         errors = np.array([found.log_z_err for found in parts]).clip(1e-100, 1e100)
         shares = errors**-2 / (errors**-2).sum()
         shares = np.where(errors > 1e50 * errors.min(), 0, shares)
-        whole = pooled(parts, np.log(shares))
+        counted, shares = [parts[k] for k in np.flatnonzero(shares)], shares[shares > 0]
+        whole = with_cubes(pooled(counted, np.log(shares)), counted, shares)
         faults = [*inherited_faults(named), *disagreements(with_mass)]
         basins = [found.smallest_basin for found in parts if found.smallest_basin < 1]
         whole = replace(
             whole,
             log_z_err=whole.log_z_err * excess_scatter(parts, whole.log_z),
             n_evals=sum(found.n_evals for found in named.values()),
+            stopped_early=any(found.stopped_early for found in named.values()),
             reliable=not faults,
             message=message_of(faults, [None if faults else f"The {len(named)} runs agree."]),
             # The climbs from the prior add up, and a basin goes as one over their number.
             smallest_basin=float(1 / np.reciprocal(basins).sum()) if basins else 1.0,
-            mode_labels=shared_labels([parts[k] for k in np.flatnonzero(shares)]),
+            mode_labels=shared_labels(counted),
         )
     return Posterior._with_any_warning(whole)
 
@@ -74,7 +77,8 @@ def check_repeats(runs: Mapping[str, Findings]) -> None:
                     f"merge takes repeats of one model, but {name!r} has the range "
                     f"{ranges[0].tolist()} in {first} and {ranges[1].tolist()} in {second}"
                 )
-        if len(one.points) and len(other.points) and share_draws(one, other):
+        # Runs that measured nothing have the same first points, and are flagged as it is.
+        if max(one.log_z_err, other.log_z_err) < math.inf and share_draws(one, other):
             raise ValueError(
                 f"{first} and {second} share their draws, so together they know no more. Give each "
                 "run its own rng."
@@ -140,6 +144,31 @@ def views_of(found: Findings, points: Floats) -> Iterator[tuple[str, Floats]]:
     scaled = np.nan_to_num((points[:, free] - typical[0]) / typical.std(axis=0), False, 0, 0, 0)
     for direction in np.random.default_rng(0).standard_normal((N_DIRECTIONS, len(free))):
         yield "in how the parameters go together", (scaled * direction).sum(axis=1)
+
+
+def with_cubes(whole: Findings, runs: list[Findings], shares: Floats) -> Findings:
+    """With every run's draws in the unit cube, which give hints and a density under a transform."""
+    if len({n_cube_axes(found) for found in runs}) > 1:
+        return whole
+    if cubes := [found.cube_draws for found in runs if found.cube_draws is not None]:
+        whole = replace(whole, cube_draws=np.concatenate(cubes))
+    if len(transforms := [found.transform for found in runs if found.transform]) == len(runs):
+        z = np.hstack([transform.z for transform in transforms])
+        whole = replace(whole, transform=replace(transforms[0], z=z))
+    scores, weights, images = (
+        [getattr(found, f"cube_{name}") for found in runs if found.has_cube]
+        for name in ("scores", "weights", "images")
+    )
+    if sum(each is not None for each in scores) < len(runs):
+        return whole
+    masses = shares * np.exp([found.log_z - whole.log_z for found in runs])
+    return replace(
+        whole,
+        approximation=None,
+        cube_scores=np.concatenate(scores),
+        cube_weights=np.concatenate([m * w for m, w in zip(masses, weights, strict=True)]),
+        cube_images=None if any(each is None for each in images) else np.concatenate(images),
+    )
 
 
 def shared_labels(runs: list[Findings]) -> NDArray[np.int32] | None:
