@@ -116,6 +116,11 @@ def test_a_transform_of_separate_parameters_can_be_replaced():
         mixed.reweight(prior=PRIOR)
 
 
+def test_an_earlier_result_as_the_new_prior():
+    post = run_of(FIRST).reweight(prior=run_of(FURTHER))
+    assert_near(post, (FIRST * FURTHER).log_z - FURTHER.log_z)
+
+
 def test_modes_get_their_new_shares():
     post = with_modes([0.8, 0.2]).reweight(lambda x: np.where(x[:, 0] > 10, math.log(16), 0))
     assert [math.exp(mode.log_z + 5) for mode in post.by_mode()] == pytest.approx([3.2, 0.8])
