@@ -9,7 +9,7 @@ from ..._basics.typing import Floats
 from .contents import Findings
 from .errors import covariance_of_sums, less_in_quadrature, scatter_of
 
-TAIL_SDS = 3
+TAIL_SDS = 3  # how far below its mean log L is taken to be, on mass that the draws may lack
 
 
 class Measured(NamedTuple):
@@ -42,7 +42,6 @@ def moments_of(found: Findings) -> Moments:
     slopes = np.array([np.ones(len(weights)), offsets, 2 * (np.square(offsets) - variance)])
     cov = covariance_of_sums(found, slopes * weights)
     cov[0, 0] = max(cov[0, 0], scatter_of(found) ** 2)
-    # Mass that the draws may lack is taken to lie in the tails, where log L is low.
     lacking = less_in_quadrature(found.log_z_err, math.sqrt(cov[0, 0]))
     effects = lacking * np.array([1, -TAIL_SDS * math.sqrt(variance), 2 * TAIL_SDS**2 * variance])
     values = np.array([found.log_z, origin + shift, 2 * variance])

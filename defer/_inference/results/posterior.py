@@ -26,7 +26,6 @@ from .contents import Findings, findings_from, record_of
 from .densities import cube_cells, marginal_cells, sample_of
 from .information import dimensionality_of, information_of
 from .named import Named, column_of, with_derived
-from .reweighting import reweighted
 from .summary import summary_of
 
 __all__ = ["Findings", "Posterior"]
@@ -275,6 +274,8 @@ class Posterior(DrawStatistics, Saveable):
             prior: A whole prior in any form that `infer` takes, but for a transform.
             by_name: The function gets parameters and blobs by name, as that of `derive` does.
         """
+        from .reweighting import reweighted  # the priors take long to import
+
         self._require_mass()
         found = reweighted(self._found, log_factor, prior, as_flag("by_name", by_name))
         return self._with_any_warning(found)
