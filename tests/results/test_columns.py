@@ -119,6 +119,16 @@ def test_the_best_fit_in_twenty_dimensions_is_the_best_evaluation(tmp_path):
         assert_allclose([point, each.mode()], [evaluated[values.argmax()]] * 2, 1e-12)
 
 
+def test_under_another_prior_the_best_points_are_still_of_all_evaluations(tmp_path):
+    function, law, path = Recorded(FIRST), stats.norm(1, 0.5), tmp_path / "run.defer"
+    post = defer.infer(function, [law] * 2, max_evals=2000, vectorized=True, rng=0, checkpoint=path)
+    values = FIRST(evaluated := np.concatenate(function.calls))
+    heights = values + law.logpdf(evaluated).sum(axis=1)
+    for each in post, defer.load(path):
+        assert each.best_fit[1] == pytest.approx(values.max(), abs=1e-12)
+        assert FIRST(each.mode()) + law.logpdf(each.mode()).sum() == pytest.approx(heights.max())
+
+
 def test_the_mode_counts_the_prior_and_the_best_fit_does_not():
     post = run_of(FIRST).reweight(prior={"x": stats.norm(1, 0.5), "y": stats.norm(0, 5)})
     # Of n draws of a normal in two dimensions, none lies within r sds with chance exp(-n r^2 / 2).

@@ -1,8 +1,14 @@
 """What a result says about itself."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from ..evidence.diagnostics import raise_budget
-from ..run.data import RunData
-from ..run.persistent import Report
+
+if TYPE_CHECKING:
+    from ..run.data import RunData
+    from ..run.persistent import Report
 
 NO_MASS = (
     "no mass was found: the likelihood was zero at every point. Check that the function returns "
