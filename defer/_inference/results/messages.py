@@ -1,10 +1,15 @@
 """What a result says about itself."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 from ..evidence.diagnostics import Shortfall
-from ..run.data import RunData
-from ..run.persistent import Report
+
+if TYPE_CHECKING:
+    from ..run.data import RunData
+    from ..run.persistent import Report
 
 NO_MASS = (
     "no mass was found: the likelihood was zero at every point. Check that the function returns "
