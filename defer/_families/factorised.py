@@ -11,7 +11,6 @@ from typing import Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import exprel, ndtr, ndtri
 
 from .._basics.typing import Flags, Floats
 from .._basics.weights import log_sum
@@ -20,6 +19,11 @@ from .._files.stored import Stored
 from .base import Family, finite_array, log_normal, pick
 
 INSIDE = 1 - 2**-52
+
+
+def exprel(x: Floats) -> Floats:
+    """(exp(x) - 1) / x, without the time that SciPy takes to import."""
+    return np.asarray(np.expm1(x := np.where(x == 0, 1e-300, x)) / x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +90,15 @@ class Factorised(Stored, Family):
         return len(self.factors)
 
     def forward(self, points: Floats) -> tuple[Floats, Floats]:
+        from scipy.special import ndtri
+
         levels = [f.cdf(f.squeezed(x)[0]) for f, x in zip(self.factors, points, strict=True)]
         z = ndtri(np.clip(levels, 1e-300, INSIDE))
         return z, log_normal(z) - self.log_density(points)
 
     def inverse(self, z: Floats) -> Floats:
+        from scipy.special import ndtr
+
         each = zip(self.factors, ndtr(z), strict=True)
         return np.array([factor.unsqueezed(factor.quantiles(levels)) for factor, levels in each])
 
@@ -109,6 +117,8 @@ class Factorised(Stored, Family):
         return own, wide
 
     def draw_both(self, z: Floats, choices: Floats, is_wide: Flags, rng: Generator) -> Floats:
+        from scipy.special import ndtr
+
         points, kinds = self.inverse(z), rng.random(z.shape) // self._chance + 2 * ~is_wide
         for axis, (factor, rows) in enumerate(zip(self.factors, kinds == 0, strict=True)):
             points[axis, rows] = factor.unsqueezed(2 * ndtr(z[axis, rows]) - 1)

@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import exprel
 
 from .._basics.typing import Floats, Indices
 from .._basics.weights import normalised
-from .._families.factorised import Factor, Factorised
+from .._families.factorised import Factor, Factorised, exprel
 
 N_SWEEPS, N_SPLITTINGS = 4, 2
 # Bins begin at quantiles: one for so many points an axis, up to a limit.
@@ -39,7 +38,7 @@ def backfitted(
         for term in terms:
             residuals = term.refit(residuals - residuals @ weights, may_split=sweep == 1)
     # Where p is no such sum, the regression is noise, and histograms of its margins do better.
-    trust = 1 / (1 + np.square(residuals) @ weights / TRUSTED_VARIANCE)
+    trust = 1 / (1 + float(np.square(residuals) @ weights) / TRUSTED_VARIANCE)
     return tuple(term.anchored(masses, trust) for term in terms)
 
 

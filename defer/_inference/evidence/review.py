@@ -10,6 +10,7 @@ from ..goal import Standing
 from ..run.persistent import Report
 from ..run.requests import Context
 from ..search.searching import Search
+from ..state import least_search
 from .diagnostics import assess
 from .estimate import Estimate
 from .regions import log_terms, modes_of
@@ -51,7 +52,7 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
         **stage.repeats._asdict(),
         "has_too_many_copies": misses_images(estimate, stage, search),
     }
-    verdict = assess(estimate, Report(**fields))  # type: ignore[arg-type]
+    verdict = assess(estimate, Report(**fields))
     context.publish(stage.regions)
     context.report(estimate.log_z, verdict.log_z_err, **fields)
     numbers = estimate.n_draws, estimate.n_eff, verdict.least_n_eff, verdict.log_z_err
@@ -61,6 +62,11 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
 def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, context: Context) -> bool:
     """The climbs alone cannot tell: those on one ridge all end at different places."""
     modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
+    # Among many peaks of any height, a short search seldom finds the highest.
+    is_rough = search.is_eager or len(modes.laplace) + len(modes.minor) >= MANY_MODES + 1
+    is_blind = search.smallest_basin > BLIND_BASIN
+    if is_rough and is_blind and modes.n_spent < least_search(context.n_dim):
+        return True
     if min(len(modes.laplace), len(regions.weights) // n_images) < 2:
         return False
     labels = modes_of(regions, draws := estimate.sample(2000))
@@ -68,8 +74,7 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     shares = np.bincount(of_draws, minlength=len(labels)) / len(of_draws)
     is_counted = shares > min(LEAST_COUNTED_SHARE / n_images, LEAST_COUNTED_RATIO * shares.max())
     if is_counted.sum() < MANY_MODES * n_images:
-        is_blind = search.smallest_basin > BLIND_BASIN and not search.is_eager
-        return bool(is_blind and is_counted.sum() > n_images)
+        return bool(is_blind and not search.is_eager and is_counted.sum() > n_images)
     n_effective = 1 / (shares @ shares) / n_images
     is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
     basin_ratio = search.smallest_basin * n_effective

@@ -24,31 +24,35 @@ MOST_JITTER = 0.3  # more is likelier a cliff
 
 
 class Optimiser:
+    known: ModeIndex
+    _modes: Modes
+
     def __init__(self, modes: Modes, folding: Folding, evaluator: Evaluator) -> None:
         self.evaluator, self.transform, self.folding = evaluator, evaluator.transform, folding
         self.climbers, self.floor, self.jitter = modes.climbers, modes.floor, modes.jitter
         self.n_spent = modes.n_spent  # the search keeps it up to date
-        self._is_counting = False
+        self._seeds = Seeds.none()  # whose climbs are under way
         self._keep(modes)
 
     @property
     def modes(self) -> Modes:
-        fields = {"climbers": self.climbers, "floor": self.floor, "jitter": self.jitter}
-        return replace(self._modes, n_spent=self.n_spent, **fields)  # type: ignore[arg-type]
+        modes = replace(self._modes, climbers=self.climbers, n_spent=self.n_spent)
+        return replace(modes, floor=self.floor, jitter=self.jitter)
 
     def advance(self, seeds: Seeds) -> Asking[Seeds | None]:
         """Start some seeds, or go on with the climbs. Gives those left, or None if it cannot."""
         # The first modes spare most of the other climbs, so the waves start small.
         n_climbed = self.n_spent // (8 * USUAL_ITERATIONS * iteration_cost(self.evaluator.n_dim))
         wave = min(self.n_at_first + 2 * len(self.known) + n_climbed, self.n_at_once)
-        n_free, self._is_counting = wave - len(self.climbers), seeds.is_blind
-        cost = N_TARGETS * len(FRACTIONS) * bool(self.known and not seeds.is_blind)
+        n_free, self._seeds = wave - len(self.climbers), seeds
+        is_screened = not (seeds.is_blind or seeds.is_hasty)
+        cost = N_TARGETS * len(FRACTIONS) * bool(self.known and is_screened)
         n = min(len(seeds), max(8 * n_free, self.evaluator.batch_size) if cost else n_free)
         n = min(n, self.evaluator.n_left // (cost + 1))
         if n <= 0 or 2 * n_free <= len(self.climbers):
             return seeds if (yield from self._climb()) else None
         new = self._folded(seeds.take(slice(n)))
-        if not seeds.is_blind:
+        if is_screened:
             new = new.take((yield from self._screen(new.z, new.values, new.targets)))
         first = new.take(slice(n_free))
         started = Climbers.at(self.transform, first.z, first.values, first.scales)
@@ -137,6 +141,8 @@ class Optimiser:
             is_over |= yield from self._are_on_known_slopes(moved, ~is_over)
             self._count(moved.z[is_over])
             is_over |= self._are_twins(moved)
+            if self._seeds.is_hasty:
+                is_over |= self._are_lagging(moved, moved.values - climbers.values[is_moving])
             self.climbers = moved.take(~is_over).joined(climbers.take(~is_moving))
         return bool(is_moving.any())
 
@@ -155,9 +161,15 @@ class Optimiser:
             is_due[is_due.copy()] = ~lines.are_barred()
         return is_due
 
+    def _are_lagging(self, climbers: Climbers, gains: Floats) -> Flags:
+        """A few more such gains would leave them too low to matter."""
+        least = self.known.log_likelihoods.max() + LOG_MASS_THAT_MATTERS - self.evaluator.n_dim
+        is_low = climbers.values + USUAL_ITERATIONS / 2 * gains < least
+        return np.asarray(is_low & (climbers.n_iterations > 1))
+
     def _count(self, ends: Floats) -> None:
         """Climbs that have come to known modes."""
-        if self._is_counting and len(ends):
+        if self._seeds.is_blind and len(ends):
             heights = self.known.laplace.values[:, None] - np.log1p(
                 self.known.square_distances(ends)
             ) * (self.evaluator.n_dim / 2)
