@@ -100,9 +100,7 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    n_for_ridges = min(
-        MOST_CHECK, max(n_allowed // 2, 1000), (goal.max_evals - ledger.n_evals) // 5
-    )
+    n_for_ridges = min(MOST_CHECK, max(n_allowed // 2, 600), (goal.max_evals - ledger.n_evals) // 5)
     yield from stage.check(Evaluator(context, state.search.transform, n_check), n_for_ridges)
     n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
@@ -116,11 +114,11 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
         )
         context.report(progress=goal.progress(standing) * min(state.search_progress(goal), 1.0))
         # If a later round has room for it, a gap is better learnt than measured.
-        has_room = goal.max_evals - ledger.n_evals > LAST_SHARE * goal.max_evals + stage.n_drawn
+        n_spare = (1 - LAST_SHARE) * goal.max_evals - ledger.n_evals
         has_gap = not state.is_sound and (stage.n_drawn > 3000 or stage.gap_share() > MOST_GAP)
         is_enough = not goal.can_end_early and n_end < goal.max_evals and ENOUGH.is_met(standing)
         wants_search = state.is_sound and is_search_short(state.search, goal)
-        is_enough |= has_room and (has_gap or wants_search)
+        is_enough |= (has_gap and n_spare > stage.n_drawn) or (wants_search and n_spare > 0)
         if is_enough or state.is_precise(goal, ledger.n_evals):
             break
         if state.has_searched(goal) and goal.progress(standing) > 0.6 and not has_gap:
@@ -156,8 +154,14 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
         return SEARCH_SHARES[search.is_promising][0] * n
     grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
     n_usual = SEARCH_SHARES[search.is_promising][grade] * n
+    if state.is_sound and is_search_short(search, goal):
+        n_usual = EARLY_SEARCH_SHARE * n
     if state.is_promising and search.smallest_basin > max(WANTED_BASIN, goal.smallest_basin):
         n_usual = EARLY_SEARCH_SHARE * n
+    if goal.can_end_early and n_evals + n == goal.max_evals and state.is_promising:
+        assert standing is not None  # the user's goal comes before the usual search
+        n_spare = n - 1.5 * standing.n_draws / goal.progress(standing)
+        return min(n_usual, n_spare) if n_spare > least else n_usual
     if goal.can_end_early or standing is None or not standing.is_sound:
         return n_usual
     n_draws = max(MEASURE_SHARE * (n_evals + n), 1.2 * standing.n_draws / ENOUGH.progress(standing))

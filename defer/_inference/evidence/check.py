@@ -18,7 +18,7 @@ from ..run.ledger import Rows
 from ..run.requests import Asking
 from ..search.evaluator import Evaluator
 from ..search.modes import laplace_at
-from ..search.widths import measured
+from ..search.widths import Optimum, measured
 from .guides import Guides, typical
 from .ridges import followed
 from .walkers import walked
@@ -58,12 +58,17 @@ def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Askin
     normals, log_masses = [guides.normals_at(escaped)] if len(escaped) else [], []
     has_ridge = guides.thinness(log_z) > THIN or subject.creep > CREEP
     evaluator.n_left = evaluator.n_allowed = n_for_ridges
+
+    def log_weight(top: Optimum) -> float:
+        z = top.z[:, None]
+        return float(top.value - log_z + (folding.log_factors(z) - subject.log_proposal(z))[0])
+
     for start, step in guides.ridge_ends() if has_ridge else ():
-        for top, log_mass in (yield from followed(start, step, guides.metric, log_z, evaluator)):
-            log_factor = folding.log_factors(point := top.z[:, None])[0] - log_z
-            if top.value + log_factor - subject.log_proposal(point)[0] > FAR:
+        stretches = yield from followed(start, step, guides.metric, log_z, log_weight, evaluator)
+        for top, log_mass in stretches:
+            if log_weight(top) > FAR:
                 laplace = laplace_at((yield from measured(top, 0, evaluator)), evaluator.transform)
                 normal = NormalMixture(np.ones(1), laplace.centres, laplace.scales)
                 normals.append(Part(evaluator.transform.cube, normal, 0.2))
-                log_masses.append(min(log_mass + log_factor, 0))
+                log_masses.append(min(log_mass - log_z + math.log(len(folding)), 0))
     return Trail(merged(normals), float(np.exp(log_masses).sum())) if normals else None

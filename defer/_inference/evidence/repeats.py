@@ -15,6 +15,7 @@ from ..search.evaluator import Evaluator
 N_REPEATS = 8
 # Points are moved this share of the way to another, so that no cache of the user's answers.
 NUDGE = 1e-9
+FAR_Z = 5  # further out, a zero may be the prior's
 # Values are repeated if the draws are less efficient than this, and zeros if they are this share.
 UNEVEN, LEAST_ZEROS = 0.6, 0.01
 
@@ -36,6 +37,10 @@ def repeated(
         z = draws.z[:, rows] + NUDGE * (draws.z[:, rows - 1] - draws.z[:, rows])
         return draws.values[rows], (yield from evaluator.values(z.T)) + folding.log_factors(z)
 
+    is_near = (abs(draws.z) < FAR_Z).all(axis=0)
+    if not (draws.values[is_near] > -math.inf).any():
+        return Repeats()
+    draws, log_fits = draws.take(is_near), log_fits[is_near]
     log_masses, is_zero = log_fits - draws.log_proposals, draws.values == -math.inf
     noise = failed_share = 0.0
     if (zeros := float(normalised(log_masses) @ is_zero)) > LEAST_ZEROS:

@@ -62,10 +62,10 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
 def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, context: Context) -> bool:
     """The climbs alone cannot tell: those on one ridge all end at different places."""
     modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
-    # Among many peaks of any height, a short search seldom finds the highest.
-    is_rough = search.is_eager or len(modes.laplace) + len(modes.minor) >= MANY_MODES + 1
-    is_blind = search.smallest_basin > BLIND_BASIN
-    if is_rough and is_blind and modes.n_spent < least_search(context.n_dim):
+    is_brief = modes.n_spent < least_search(context.n_dim) * (1 if search.is_eager else 2)
+    is_blind = search.smallest_basin > BLIND_BASIN and is_brief
+    # Among many peaks of any height, a brief search seldom finds the highest.
+    if is_blind and (search.is_eager or len(modes.laplace) + len(modes.minor) > MANY_MODES):
         return True
     if min(len(modes.laplace), len(regions.weights) // n_images) < 2:
         return False
@@ -73,8 +73,10 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     of_draws = labels[log_terms(regions, draws).argmax(axis=0)]
     shares = np.bincount(of_draws, minlength=len(labels)) / len(of_draws)
     is_counted = shares > min(LEAST_COUNTED_SHARE / n_images, LEAST_COUNTED_RATIO * shares.max())
+    if is_blind and is_counted.sum() > n_images:
+        return True
     if is_counted.sum() < MANY_MODES * n_images:
-        return bool(is_blind and not search.is_eager and is_counted.sum() > n_images)
+        return False
     n_effective = 1 / (shares @ shares) / n_images
     is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
     basin_ratio = search.smallest_basin * n_effective

@@ -6,6 +6,7 @@ in that plane gives the mass of the stretch (Tierney and Kadane 1986).
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..search.modes import laplace_at
 from ..search.widths import Optimum
 
 MOST_STRETCHES, MOST_FAILURES, MOST_ITERATIONS = 10, 2, 5
-LEAST_SHARE = 3e-4  # of the evidence, in a stretch
+LEAST_SHARE, COVERED = 5e-4, 1  # of a stretch: its part of the evidence, and a log weight
 GROWTH, SLACK = 1.7, 0.05  # of a step: the next one, and how far a climb may leave its plane
 
 
@@ -44,9 +45,14 @@ class Profiler(Evaluator):
 
 
 def followed(
-    start: Optimum, step: Floats, metric: Floats, log_z: float, evaluator: Evaluator
+    start: Optimum,
+    step: Floats,
+    metric: Floats,
+    log_z: float,
+    log_weight: Callable[[Optimum], float],
+    evaluator: Evaluator,
 ) -> Asking[list[Stretch]]:
-    """From a point on the ridge, until it ends or has little mass. `metric` is a precision."""
+    """From a point on the ridge, while it has mass that a proposal lacks. `metric` is a precision."""
     transform, stretches, n_failures = evaluator.transform, list[Stretch](), 0
     cost = MOST_ITERATIONS * (iteration_cost(evaluator.n_dim) + n_pairs(evaluator.n_dim)) + 1
     while len(stretches) < MOST_STRETCHES and n_failures < MOST_FAILURES:
@@ -60,6 +66,8 @@ def followed(
         if top is None or not log_mass > log_z + math.log(LEAST_SHARE):
             step, n_failures = step / 4, n_failures + 1
             continue
+        if log_weight(top) < COVERED:
+            break
         stretches.append(Stretch(top, float(log_mass)))
         # The plane may have met the ridge far to one side.
         taken, start = transform.offsets(start.z, top.z), top

@@ -141,7 +141,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         has_crept = (
             len(leader.log_zs) > 0 and abs(leader.log_z - float(leader.log_zs[0])) > 2 * ASTRAY
         )
-        is_wanted &= not is_far or leader.misfit > ASTRAY or leader.is_stalled or has_crept
+        is_wanted &= not is_global or leader.misfit > ASTRAY or leader.is_stalled or has_crept
         progress = Progress(0, math.inf if is_global else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws
         cost = size * (1.5 + is_far * 8 / learner.STRIDE)

@@ -51,6 +51,9 @@ class Search(Stored):
     def smallest_basin(self) -> float:
         """The share of the prior above which a basin would have been found 19 times in 20."""
         n_vouching = sum(getattr(each.seeder, "n_vouching", 0.0) for each in self.accounts)
+        for number, each in enumerate(self.accounts):
+            climbers = self.modes.climbers if number == self.owner else each.climbers
+            n_vouching -= each.seeds.is_blind * (len(each.seeds) + len(climbers))
         return 3 / max(n_vouching, 3.0)
 
     @property

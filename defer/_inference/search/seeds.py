@@ -33,13 +33,11 @@ class Seeds(Stored):
         return cls(np.empty((0, 0)), np.empty(0))
 
     @classmethod
-    def best_of(
-        cls, z: Floats, values: Floats, scales: Floats | None = None, *, is_blind: bool = False
-    ) -> Self:
+    def best_of(cls, z: Floats, values: Floats, scales: Floats | None = None) -> Self:
         """Those with mass, highest first, all with the same scales."""
         rows = np.argsort(-values, kind="stable")[: np.count_nonzero(values > -np.inf)]
         each = None if scales is None else np.tile(scales, (len(rows), 1, 1))
-        return cls(z[rows], values[rows], each, is_blind=is_blind)
+        return cls(z[rows], values[rows], each)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -19,19 +19,18 @@ ENOUGH, SHARES = (30, 5), (4, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Restarts(Stored):
-    n_vouching: float = 0.0
-    n_proposed: int = 0  # the last time
+    n_vouching: float = 0.0  # with those that are yet to be climbed
 
     def share(self, view: View) -> float:
         n_enough = ENOUGH[0] + ENOUGH[1] * len(view.modes.laplace)
         return (len(view.modes.laplace) > 0) * SHARES[self.n_vouching > n_enough]
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
-        evaluator, n_vouching = view.evaluator, self.n_vouching + self.n_proposed
+        evaluator, n_vouching = view.evaluator, self.n_vouching
         n = max(1 + int(n_vouching) // 3, evaluator.batch_size // evaluator.n_dim)
         z = evaluator.rng.standard_normal((min(n, evaluator.n_left), evaluator.n_dim))
         values = yield from evaluator.values(z)
-        values = np.where(values == view.modes.floor, -np.inf, values)
+        rows = np.flatnonzero((values > -np.inf) & (values != view.modes.floor))
         # Modes tend to share their shape, and with it a climb takes a step or two.
-        scales = view.known.scales[view.modes.laplace.values.argmax()]
-        return type(self)(n_vouching, len(z)), Seeds.best_of(z, values, scales, is_blind=True)
+        scales = np.tile(view.known.scales[view.modes.laplace.values.argmax()], (len(rows), 1, 1))
+        return type(self)(n_vouching + len(z)), Seeds(z[rows], values[rows], scales, is_blind=True)
