@@ -16,8 +16,8 @@ from .goal import Goal
 from .run.ledger import N_REPLICATES
 from .run.requests import Asking, Context, Request
 from .search.evaluator import Evaluator
-from .search.searching import Search, searched
-from .state import RunState, least_search
+from .search.searching import Search, least_search, searched
+from .state import RunState
 from .warm_start import is_same_model, warm_contest
 
 # The first round has this many evaluations times D + 1. The least that can fit and measure has so

@@ -6,17 +6,11 @@ from .._files.stored import Stored
 from .evidence.sampling import Baseline
 from .fit.contest import Contest
 from .goal import Goal, Standing
-from .search.searching import Search
+from .search.searching import Search, least_search
 
-# Without `smallest_basin`, a goal is met only after so much search: in all, and a dimension.
-LEAST_SEARCH = 6000, 1500
-# And only once this share of the run is measuring draws, so that hard problems get more of them;
-# after such a search, only with so many.
+# A goal is met only once this share of the run is measuring draws, so that hard problems get more
+# of them; and without `smallest_basin`, only with so many.
 LEAST_MEASURED, LEAST_DRAWS = 0.08, 2000
-
-
-def least_search(n_dim: int) -> int:
-    return max(LEAST_SEARCH[0], LEAST_SEARCH[1] * n_dim)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from defer._core.mixture import log_mixture, whitened_moments
 from defer._core.rosenblatt import points_at, tails_at
 from defer._families.autoregressive import Autoregressive
 from defer._families.base import Family, triangular
+from defer._families.factorised import Factor, Factorised
 from defer._families.flow import Flow
 from defer._families.mixture import NormalMixture
 from defer._families.weighted_sum import WeightedSum
@@ -48,7 +49,16 @@ def weighted_sum(rng):
     return WeightedSum(np.array([0.3, 0.7]), (mixture(rng), apart))
 
 
+def factorised(rng):
+    """With its steps at multiples of 0.1, and so little in its tails that a grid can hold it."""
+    steps = np.array([-3, -1, 0.4, 3])
+    edges = np.concatenate([[-1], steps / np.sqrt(2 + steps**2), [1]])
+    heights = rng.normal(0, 0.5, (2, 5)) - [9, 0, 0, 0, 9]
+    return Factorised(tuple(Factor(0, 1, edges, h, rng.normal(size=5)) for h in heights), 2.0)
+
+
 EXAMPLES = {"mixture": mixture, "flow": flow, "autoregressive": autoregressive, "sum": weighted_sum}
+EXAMPLES["factorised"] = factorised
 
 
 @pytest.mark.parametrize("kind", Family.__subclasses__(), ids=lambda kind: kind.kind)
@@ -72,6 +82,15 @@ def test_a_family_integrates_to_one_matches_its_draws_and_survives_a_file(kind):
     write_record(stream := io.BytesIO(), family.to_record())
     loaded = Family.read(read_record(stream))
     assert_array_equal(loaded.log_density(points), family.log_density(points))
+
+
+def test_a_products_wide_form_matches_its_draws():
+    family, n = factorised(rng := np.random.default_rng(0)), 40_000
+    points = family.draw_both(rng.standard_normal((2, n)), rng.random(n), np.ones(n, bool), rng)
+    ratios = np.exp(
+        stats.norm.logpdf(points, 0.5, 1.5).sum(axis=0) - family.log_densities(points)[1]
+    )
+    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
 
 
 def log_terms(normals, points):

@@ -42,11 +42,26 @@ def test_only_an_axis_that_is_wound_round_is_unwrapped():
         return special.ndtri(np.vstack([angles % 1, 0.5 + 0.05 * z.T]))
 
     scores = scores_with(phase_of(z) + noise)
-    gathered = special.ndtr(fitted_unwrapping(scores, 0).applied(scores, 1)[0])
+    others = np.arange(4) > 0
+    gathered = special.ndtr(fitted_unwrapping(scores, 0, others).applied(scores, 1)[0])
     assert_allclose(gathered, 0.5 + noise, atol=0.015)
-    assert fitted_unwrapping(scores_with(rng.random(1200)), 0) is None
+    assert fitted_unwrapping(scores_with(rng.random(1200)), 0, others) is None
     transform = CubeTransform(np.zeros(4, bool), np.array([0, np.nan, np.nan, np.nan]))
-    assert unwrapped(transform, scores_with(0.5 + 0.1 * phase_of(z) + noise)) is transform
+    clear = scores_with(0.5 + 0.1 * phase_of(z) + noise)
+    assert unwrapped(transform, clear, np.full(1200, 1 / 1200)) is transform
+
+
+def test_a_chain_of_angles_is_unwrapped_link_by_link():
+    """Each angle is the one before it, give or take, and the first may be anywhere."""
+    n_dim, coupling = 7, 6.0
+
+    def chain(x):
+        return coupling * np.cos(np.diff(x)).sum(axis=1)
+
+    prior = [(0, 2 * np.pi)] * n_dim
+    posterior = defer.infer(chain, prior, max_evals=15_000, vectorized=True, rng=0)
+    assert posterior.reliable
+    assert posterior.log_z == pytest.approx((n_dim - 1) * np.log(special.i0(coupling)), abs=0.05)
 
 
 @pytest.mark.parametrize("periodic", [[0], None])

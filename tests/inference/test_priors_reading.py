@@ -216,3 +216,15 @@ def test_a_refusal_names_its_cause(prior, options, error, message):
 def test_endless_bounds_are_refused():
     with pytest.raises(ValueError, match="1 to 32 dimensions"):
         defer.approximate(np.sum, itertools.repeat((0, 1)), max_evals=10)
+
+
+def test_a_cdf_that_contradicts_its_density_is_refused():
+    class Doubled(stats.rv_continuous):
+        def _pdf(self, x):
+            return 2 * x
+
+        def _cdf(self, x):
+            return 2 * x**2
+
+    with pytest.raises(ValueError, match=r"prior of 'rate'.*disagree with its density"):
+        defer.Inference({"rate": Doubled(a=0, b=1)()})

@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy import stats
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -173,3 +174,16 @@ def test_the_error_bar_allows_for_flows_that_were_cut_short():
         posterior = defer.infer(problem.log_density, problem.bounds, **options)
         misses.append(abs(posterior.log_z - problem.log_z) / posterior.log_z_err)
     assert max(misses) < 4
+
+
+def test_the_slope_of_a_vast_penalty_is_followed():
+    """The penalty is the same in any order of the axes, and the likelihood is not."""
+
+    def penalised(x):
+        total = x.sum(axis=1)
+        peak = stats.norm.logpdf(x, np.linspace(0.03, 0.1, 8), 0.004).sum(axis=1)
+        return np.where(total < 0.7, peak, -1e300 * (1 + total))
+
+    posterior = defer.infer(penalised, [(0, 1)] * 8, max_evals=10_000, vectorized=True, rng=0)
+    assert posterior.reliable
+    assert posterior.log_z == pytest.approx(0, abs=0.05)

@@ -9,8 +9,7 @@ from ..fit.parts import log_fit
 from ..goal import Standing
 from ..run.persistent import Report
 from ..run.requests import Context
-from ..search.searching import Search
-from ..state import least_search
+from ..search.searching import Search, least_search
 from .diagnostics import assess
 from .estimate import Estimate
 from .regions import log_terms, modes_of

@@ -52,7 +52,7 @@ def followed(
     log_weight: Callable[[Optimum], float],
     evaluator: Evaluator,
 ) -> Asking[list[Stretch]]:
-    """From a point on the ridge, while it has mass that a proposal lacks. `metric` is a precision."""
+    """From a point on it, while it has mass that a proposal lacks. `metric` is a precision."""
     transform, stretches, n_failures = evaluator.transform, list[Stretch](), 0
     cost = MOST_ITERATIONS * (iteration_cost(evaluator.n_dim) + n_pairs(evaluator.n_dim)) + 1
     while len(stretches) < MOST_STRETCHES and n_failures < MOST_FAILURES:

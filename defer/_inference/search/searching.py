@@ -25,8 +25,13 @@ from .widths import Optimum
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
 CROWD = 200  # effective modes, times D
 MOST_UNSEEN = 0.04  # of the modes of like mass
+LEAST_SEARCH = 6000, 1500  # evaluations, unless `smallest_basin` says: in all, and a dimension
 SLOW = 4000, 1  # evaluations: in all, and times D²
 EAGER = 10  # a seeder's share, above which it asks for a longer search
+
+
+def least_search(n_dim: int) -> int:
+    return max(LEAST_SEARCH[0], LEAST_SEARCH[1] * n_dim)
 
 
 @dataclass(frozen=True, eq=False)

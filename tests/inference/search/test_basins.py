@@ -6,14 +6,14 @@ from scipy import special, stats
 
 from defer._inference.search.searching import Search
 from defer._inference.search.seeders.hops import Hops
-from defer._inference.search.seeders.inside import Inside
+from defer._inference.search.seeders.nearby import Nearby
 from defer._inference.search.seeders.slabs import Slabs
 from rounds import drawn_and_climbed, go_on, hinted, new_context
 from search_problems import make_modal
 
 
 def searched(log_density, n_dim, n_total, **options):
-    return drawn_and_climbed(log_density, n_dim, n_total, Slabs(), Inside(), **options)[0]
+    return drawn_and_climbed(log_density, n_dim, n_total, Slabs(), Nearby(), **options)[0]
 
 
 def bell(u, centre, width):

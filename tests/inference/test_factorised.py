@@ -1,0 +1,52 @@
+"""Steps and grids of peaks, which a product of one-axis densities learns."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import defer
+from defer._basics.weights import normalised
+from defer._families.factorised import Factorised
+from defer._learning.backfitting import backfitted
+
+
+def test_backfitting_finds_a_step_and_a_slope_from_values():
+    def log_density(points):
+        return 2.0 * (points[0] > 0.3) + stats.norm.logpdf(points, [[0], [0.5]], [[1], [0.6]]).sum(
+            0
+        )
+
+    points, fresh = np.random.default_rng(0).normal(0, 1.3, (2, 2, 3000))
+    masses = normalised(log_density(points) - stats.norm.logpdf(points, 0, 1.3).sum(axis=0))
+    family = None
+    for _ in range(2):
+        weights = normalised(0.4 * np.log(masses))
+        family = Factorised(backfitted(family, points, log_density(points), weights, masses), 1.0)
+    log_z = np.log(stats.norm.cdf(0.3) + np.exp(2) * stats.norm.sf(0.3))
+    errors = family.log_density(fresh) - log_density(fresh) + log_z
+    assert np.quantile(abs(errors[(abs(fresh) < 1.5).all(axis=0)]), 0.9) < 0.1
+
+
+def test_a_chain_of_spins():
+    n_dim, coupling = 14, 2.5
+
+    def chain(x):
+        spins = np.sign(x)
+        return coupling * (spins[:, 1:] * spins[:, :-1]).sum(axis=1)
+
+    posterior = defer.infer(chain, [(-1, 1)] * n_dim, max_evals=30_000, vectorized=True, rng=0)
+    error = posterior.log_z - (n_dim - 1) * np.log(np.cosh(coupling))
+    assert abs(error) < 0.1
+
+
+def test_a_grid_of_more_peaks_than_a_search_could_list():
+    def ripples(x):
+        return 5 * np.cos(7 * x) - 0.3 * x**2
+
+    n_dim, prior = 7, (-4, 4)
+    posterior = defer.infer(
+        lambda x: ripples(x).sum(axis=1), [prior] * n_dim, max_evals=50_000, vectorized=True, rng=0
+    )
+    each = integrate.quad(lambda x: np.exp(ripples(x)) / 8, *prior, limit=200)[0]
+    assert posterior.reliable
+    assert posterior.log_z == pytest.approx(n_dim * np.log(each), abs=0.05)
