@@ -4,9 +4,8 @@ from itertools import permutations
 
 import numpy as np
 import pytest
-from scipy import stats
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import defer
 from defer._basics.weights import effective_size
