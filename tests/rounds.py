@@ -47,9 +47,9 @@ def play(asking, context, log_density):
 def search_with(context, *seeders):
     """It has only these seeders, and looks for no period and no symmetry."""
     search = Search.start(context)
-    symmetry = replace(search.symmetry, n_tested=99)
-    spent = np.zeros(len(seeders), np.int64)
-    return replace(search, seeders=seeders, spent=spent, symmetry=symmetry, knows_periods=True)
+    symmetry = replace(search.symmetry, n_tested=99, has_swaps=True)
+    accounts = tuple(replace(search.accounts[0], seeder=each) for each in seeders)
+    return replace(search, accounts=accounts, symmetry=symmetry, knows_periods=True)
 
 
 def go_on(search, context, log_density, n_total, n_allowed=5000):

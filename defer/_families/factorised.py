@@ -130,7 +130,7 @@ class Factorised(Stored, Family):
 
     def to_record(self) -> Record:
         arrays = {
-            f"{name}_{axis}": np.atleast_1d(getattr(factor, name))
+            f"{name}_{axis}": np.array(getattr(factor, name), float, ndmin=1)
             for axis, factor in enumerate(self.factors)
             for name in ("centre", "scale", "edges", "heights", "rises")
         }

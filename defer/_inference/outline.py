@@ -27,6 +27,7 @@ FIRST_ROUND, LEAST_ROUND, MAX_ROUND = 100, 160, 250_000
 SEARCH_SHARES = (0.08, 0.15, 0.3), (0.2, 0.4, 0.5)
 # Until it vouches for basins of this size, it has this share of a round whose fit is sound.
 WANTED_BASIN, EARLY_SEARCH_SHARE = 0.02, 0.6
+NEEDED_BASIN = 0.08  # and until it vouches for these, measuring gives way to it
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
@@ -170,7 +171,7 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
 
 def is_search_short(search: Search, goal: Goal) -> bool:
     """If so, a run with no goal gains more from it than from draws beyond a sound estimate."""
-    is_open = search.is_promising or search.smallest_basin > WANTED_BASIN
+    is_open = search.is_promising or search.smallest_basin > NEEDED_BASIN
     n_due = SEARCH_SHARES[search.is_promising][-1] * goal.max_evals
     return is_open and not goal.can_end_early and search.modes.n_spent < n_due / 1.2
 

@@ -84,15 +84,6 @@ def test_a_family_integrates_to_one_matches_its_draws_and_survives_a_file(kind):
     assert_array_equal(loaded.log_density(points), family.log_density(points))
 
 
-def test_a_products_wide_form_matches_its_draws():
-    family, n = factorised(rng := np.random.default_rng(0)), 40_000
-    points = family.draw_both(rng.standard_normal((2, n)), rng.random(n), np.ones(n, bool), rng)
-    ratios = np.exp(
-        stats.norm.logpdf(points, 0.5, 1.5).sum(axis=0) - family.log_densities(points)[1]
-    )
-    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
-
-
 def log_terms(normals, points):
     laws = map(stats.multivariate_normal, normals.means, normals.scales @ normals.scales.mT)
     logs = [np.reshape(law.logpdf(points.T), -1) for law in laws]

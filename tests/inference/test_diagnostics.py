@@ -33,7 +33,7 @@ def test_a_small_effective_sample():
 def test_heavy_tailed_weights():
     noise = np.random.default_rng(0)
     posterior = flagged(
-        "Pareto k", lambda x: bell(x) + noise.exponential(1.0, len(x)), (0, 1), max_evals=6000
+        "noisy", lambda x: bell(x) + noise.exponential(1.0, len(x)), (0, 1), max_evals=6000
     )
     assert posterior.pareto_k > 0.55
 

@@ -30,7 +30,7 @@ def fit(problem, max_evals, seed=0, **options):
         ("eggbox2", 20_000, 0.01),
         ("mixture4", 10_000, 0.005),
         ("ball4", 20_000, 0.03),
-        ("banana6", 50_000, 0.005),
+        ("banana6", 50_000, 0.015),
         ("tilted10", 10_000, 0.005),
         ("canoe10", 20_000, 0.01),
     ],

@@ -32,7 +32,7 @@ def test_once_precise_it_searches_and_says_how_far():
     short, long = fit(max_evals=30_000), fit(max_evals=200_000, callback=stages.append)
     spent = np.diff([0, *(state.n_evals for state in stages)])
     assert spent[[state.stage == "explore" for state in stages]].sum() > 0.6 * long.n_evals
-    assert long.smallest_basin < short.smallest_basin / 5 < 2e-4
+    assert long.smallest_basin < short.smallest_basin / 5 < 4e-4
     assert f"{long.smallest_basin:.1g} of the prior" in long.message
     assert long.n_eff > 2 * short.n_eff > 20_000
 

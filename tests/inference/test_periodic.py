@@ -95,4 +95,5 @@ def test_a_peak_exactly_on_the_boundary_is_one_mode_and_as_easy_as_any(seed):
     posterior = defer.infer(log_density, [(0, 1)] * 2, **options)
     log_z = np.log(special.i0e(200) * 0.02 * np.sqrt(2 * np.pi))
     assert abs(posterior.log_z - log_z) < min(4 * posterior.log_z_err, 0.01)
-    assert len(posterior.by_mode()) == 1 and posterior.n_eff > 2000
+    # Three in ten evaluations measure, and nearly all of those should count.
+    assert len(posterior.by_mode()) == 1 and posterior.n_eff > 0.9 * 0.3 * 5000

@@ -226,5 +226,5 @@ def test_a_cdf_that_contradicts_its_density_is_refused():
         def _cdf(self, x):
             return 2 * x**2
 
-    with pytest.raises(ValueError, match=r"prior of 'rate'.*disagree with its density"):
+    with pytest.raises(ValueError, match=r"'rate'.*disagree with its density"):
         defer.Inference({"rate": Doubled(a=0, b=1)()})

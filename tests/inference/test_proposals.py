@@ -13,6 +13,7 @@ from defer._basics.weights import log_sum, pareto_k
 from defer._core.mixture import AXIS_DOF, AXIS_SCALE, square_distances, wide_sums
 from defer._families.autoregressive import Autoregressive
 from defer._families.base import Family
+from defer._families.factorised import Factor, Factorised
 from defer._families.flow import Flow
 from defer._families.mixture import NormalMixture
 from defer._families.tails import SHARES, log_wide, shape_in
@@ -42,11 +43,19 @@ def random_flow(rng):
     return replace(flow, blocks=(replace(block, output=0.04 * sees * rng.normal(size=sees.shape)),))
 
 
+def random_product(rng):
+    edges = np.array([-1, -0.6, 0.1, 0.3, 1])
+    return Factorised(
+        tuple(Factor(0, 0.15, edges, *each) for each in rng.normal(size=(3, 2, 4))), 0.4
+    )
+
+
 # An example of each family, in three dimensions. A new family adds its line here.
 EXAMPLES = {
     NormalMixture: lambda rng: random_mixture(3, 3, rng),
     Flow: random_flow,
     Autoregressive: lambda rng: Autoregressive.broad(3, 0.2, rng),
+    Factorised: random_product,
     WeightedSum: lambda rng: WeightedSum(
         np.array([0.3, 0.7]), (random_mixture(3, 1, rng), random_flow(rng))
     ),

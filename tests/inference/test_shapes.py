@@ -159,7 +159,9 @@ def test_walkers_find_a_ridge_that_goes_on_beyond_the_fit_and_no_other_gap(lengt
     )
     stage = Stage(contest, modes, None, context)
     play(
-        stage.check(Evaluator(context, Search.start(context).transform, 1000)), context, log_density
+        stage.check(Evaluator(context, Search.start(context).transform, 1000), 0),
+        context,
+        log_density,
     )
     play(stage.draw(2000), context, log_density)
     assert stage.gap_share() > 0.3 if length else stage.trail is None

@@ -309,8 +309,10 @@ def test_progress_in_a_log(fit, capsys):
     lines = errors.split("\n")
     assert output == lines.pop() == ""
     assert 2 <= len(lines) <= 5
-    pattern = r"defer \[[\d:]+\] \w+: [\d,]+ of 1,500 evaluations \(\d+% done\), log Z = \S+"
+    pattern = r"defer \[[\d:]+\] \w+: [\d,]+ of 1,500 evaluations \(\d+% done\), "
+    pattern += r"(log Z = \S+|no log Z yet)"
     assert all(re.fullmatch(pattern, line) for line in lines)
+    assert ("no log Z" in lines[0]) == (fit.__name__ == "infer")
     assert (
         f"{result.n_evals:,} of 1,500 evaluations (100% done), log Z = {result.log_z:.4f}"
         in lines[-1]

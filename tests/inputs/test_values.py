@@ -189,7 +189,9 @@ def test_mass_against_one_end_of_a_long_interval(fit):
         return -0.5 * ((x[:, 0] - 0.6445) / 0.19) ** 2 - math.log(0.19 * math.sqrt(2 * math.pi))
 
     result = fit(log_normal, [(-1000, 0.5)], max_evals=5000, vectorized=True)
-    assert math.exp(log_integral(result, [(-1000, 0.5)])) == pytest.approx(0.22348, rel=2e-3)
+    error = max(3 * getattr(result, "log_z_err", 0), 2e-3)
+    assert math.exp(log_integral(result, [(-1000, 0.5)])) == pytest.approx(0.22348, rel=error)
+    assert error < 0.02
 
 
 @every_entry

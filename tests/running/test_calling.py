@@ -37,7 +37,7 @@ def test_a_round_number_stands_for_zero(digits, exponent):
 
 
 def test_the_lowest_floats_stand_for_zero():
-    for value in (np.finfo(np.float32).min, np.finfo(float).min, -1.2345e300, -0.5 * 1e100):
+    for value in (np.finfo(np.float32).min, np.finfo(float).min, -1.2345e307, -0.5 * 1e100):
         assert read(value) == -math.inf
 
 

@@ -20,7 +20,7 @@ N_ENDS, FIRST_STEP = 3, 0.7  # of a ridge; along it, in the draws' standard devi
 
 def typical(draws: Rows) -> Rows:
     """Distinct draws that stand for the posterior, or for something a little wider."""
-    draws = draws.take(draws.log_weights > draws.log_weights.max() - 15)
+    draws = draws.take(draws.log_weights >= draws.log_weights.max() - 15)
     masses = capped(draws.log_weights, 0.3 * len(draws.values))
     return draws.take(np.unique(evenly_picked(np.log(masses + 1e-300), N_GUIDES)))
 

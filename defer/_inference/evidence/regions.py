@@ -8,6 +8,7 @@ from ..._basics.weights import log_sums
 from ..._core.mixture import square_distances
 from ..._families.autoregressive import Autoregressive
 from ..._families.base import triangular
+from ..._families.factorised import Factorised
 from ..._families.mixture import NormalMixture
 from ..fit.cube import shifted
 from ..fit.folding import images
@@ -32,8 +33,12 @@ MAX_TERMS = 2**21  # at once, of regions times places: a large group has gigabyt
 def regions_of(fit: Fit, modes: KnownModes, rng: np.random.Generator) -> Regions:
     """A normal for each component of a mixture, and for each flow, at each of its images."""
     group, n_dim = modes.folding.group, len(modes.is_periodic)
-    if len(modes) and any(isinstance(part.family, Autoregressive) for part in fit):
+    if len(modes) and any(isinstance(part.family, Autoregressive | Factorised) for part in fit):
         fit = (modes.heaviest(),)
+    elif len(modes) and len(fit) > 1:  # a part that holds no mode is the end of another's ridge
+        z = modes.part.transform.inverse(modes.part.normals.means.T)
+        claims = np.array([part.log_density(z) + np.log(part.weight) for part in fit])
+        fit = tuple(fit[number] for number in np.unique(claims.argmax(axis=0)))
     offsets = fit[0].transform.offsets
     offsets = np.zeros(n_dim) if offsets is None else np.nan_to_num(offsets)
     weights, clouds = (

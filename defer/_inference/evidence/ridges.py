@@ -18,7 +18,7 @@ from ..search.evaluator import Evaluator
 from ..search.modes import laplace_at
 from ..search.widths import Optimum
 
-MOST_STRETCHES, MOST_FAILURES, MOST_ITERATIONS = 10, 2, 5
+MOST_STRETCHES, MOST_FAILURES, MOST_ITERATIONS = 12, 2, 5
 LEAST_SHARE, COVERED = 5e-4, 1  # of a stretch: its part of the evidence, and a log weight
 GROWTH, SLACK = 1.7, 0.05  # of a step: the next one, and how far a climb may leave its plane
 
@@ -70,7 +70,7 @@ def followed(
             break
         stretches.append(Stretch(top, float(log_mass)))
         # The plane may have met the ridge far to one side.
-        taken, start = transform.offsets(start.z, top.z), top
+        taken, start, n_failures = transform.offsets(start.z, top.z), top, 0
         step = (
             GROWTH * taken * math.sqrt((step @ metric @ step) / (taken @ metric @ taken + 1e-300))
         )

@@ -6,7 +6,7 @@ from ..._basics.typing import Floats
 from ..run.requests import Asking, Context, Request
 from .transform import SearchTransform
 
-LEAST_TURNS = 30
+LEAST_TURNS = 10
 
 
 class Evaluator:

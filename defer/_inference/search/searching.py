@@ -55,10 +55,8 @@ class Search(Stored):
     @property
     def smallest_basin(self) -> float:
         """The share of the prior above which a basin would have been found 19 times in 20."""
-        n_vouching = sum(getattr(each.seeder, "n_vouching", 0.0) for each in self.accounts)
-        for number, each in enumerate(self.accounts):
-            climbers = self.modes.climbers if number == self.owner else each.climbers
-            n_vouching -= each.seeds.is_blind * (len(each.seeds) + len(climbers))
+        n_climbing = self.accounts[self.owner].seeds.is_blind * len(self.modes.climbers)
+        n_vouching = sum(each.n_vouching for each in self.accounts) - n_climbing
         return 3 / max(n_vouching, 3.0)
 
     @property

@@ -66,6 +66,7 @@ class View(NamedTuple):
     known: ModeIndex  # of those, then the minor ones
     folding: Folding
     n_spent: int  # by this seeder, and on climbs from its seeds
+    n_vouching: float  # of all the seeders
 
     @property
     def portion(self) -> int:

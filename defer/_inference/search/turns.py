@@ -33,6 +33,11 @@ class Account(Stored):
         return len(self.seeds) + len(self.climbers) > 0
 
     @property
+    def n_vouching(self) -> float:
+        n_waiting = self.seeds.is_blind * (len(self.seeds) + len(self.climbers))
+        return float(getattr(self.seeder, "n_vouching", 0)) - n_waiting
+
+    @property
     def bonus(self) -> int:
         return min(1 + self.n_finds * (self.n_spent < BONUS_SPAN * self.found_at), MOST_BONUS)
 
@@ -105,4 +110,5 @@ class Turns:
 
     def _view(self, optimiser: Optimiser) -> View:
         found = optimiser.modes, optimiser.known, optimiser.folding
-        return View(self._context, optimiser.evaluator, *found, self._own.n_spent)
+        counts = self._own.n_spent, sum(each.n_vouching for each in self.accounts)
+        return View(self._context, optimiser.evaluator, *found, *counts)

@@ -72,7 +72,7 @@ def test_a_second_signal_is_found_on_top_of_the_first():
     search, _ = searched(log_density, 6, 20_000)
     frequencies = search.laplace.centres[search.laplace.values.argmax(), 1::3] + 0.5
     assert sorted(frequencies) == pytest.approx([0.3, 0.8], abs=1e-3)
-    blocks = {rough.axis: rough.block for rough in search.seeders[1].rough}
+    blocks = {rough.axis: rough.block for rough in search.accounts[1].seeder.rough}
     assert np.flatnonzero(blocks[1]).tolist() == [1, 2]
 
 
@@ -81,6 +81,6 @@ def test_any_allowance_is_kept_on_a_rough_axis():
         return np.cos(90 * u[:, 0] + 6 * u[:, 1])
 
     search, context = searched(log_density, 2, 2000)
-    assert search.is_eager and search.seeders[1].rough
+    assert search.is_eager and search.accounts[1].seeder.rough
     for n_allowed in [1, 2, 5, 95, 96, 97, 110, 400]:
         go_on(search, context, log_density, 3 * n_allowed, n_allowed)

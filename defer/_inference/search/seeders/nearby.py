@@ -26,7 +26,7 @@ class Nearby(Stored):
 
     def share(self, view: View) -> float:
         has_room = view.evaluator.n_left >= 2 * N_DRAWS[0]
-        return has_room * min(1.5 * len(view.modes.laplace), 3)
+        return has_room * min(0.8 * len(view.modes.laplace), 1.6)
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, known, rng = view.evaluator, view.known, view.evaluator.rng

@@ -13,8 +13,9 @@ from ...._files.stored import Stored
 from ...run.requests import Asking
 from ..seeds import Seeds, View
 
-# Beyond so many, and so many a known mode, cheaper seeders see more for their evaluations.
-ENOUGH, SHARES = (30, 5), (4, 0.5)
+# Cheaper seeders see more for their evaluations once there have been so many climbs a known mode,
+# and the search is worth so many in all.
+PER_MODE, ENOUGH, SHARES = 6, 40, (4, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,9 @@ class Restarts(Stored):
     n_vouching: float = 0.0  # with those that are yet to be climbed
 
     def share(self, view: View) -> float:
-        n_enough = ENOUGH[0] + ENOUGH[1] * len(view.modes.laplace)
-        return (len(view.modes.laplace) > 0) * SHARES[self.n_vouching > n_enough]
+        n_modes = len(view.modes.laplace)
+        has_enough = self.n_vouching >= PER_MODE * n_modes and view.n_vouching > ENOUGH
+        return (n_modes > 0) * SHARES[has_enough]
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, n_vouching = view.evaluator, self.n_vouching
