@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.grid import DIMENSION_LIMIT, finest_level
-from .checks import as_floats, as_points
+from .checks import as_floats, as_points, check_name
 from .typing import BoundsLike, Floats
 
 Names: TypeAlias = tuple[str, ...] | None
@@ -75,6 +75,8 @@ def as_pair(label: str, value: object) -> Floats:
 def as_pairs(bounds: object) -> Floats:
     """Bounds in any accepted form as a (D, 2) array, their values not yet checked."""
     if isinstance(bounds, Mapping):
+        for name in bounds:
+            check_name(name)
         bounds = [as_pair(f"axis {name!r}", pair) for name, pair in bounds.items()]
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # scipy.optimize.Bounds, recognised without the cost of importing it.

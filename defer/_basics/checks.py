@@ -11,6 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._core.grid import CELL_LIMIT
 from .typing import Floats
 
+MAX_NAME_LENGTH = 1000
+MAX_HINT_NUMBERS = 100_000_000
+MAX_NESTING = 64  # of lists, as NumPy reads them
+
 
 def as_count(name: str, value: object, *, least: int = 1, most: int = CELL_LIMIT) -> int:
     """Accept any whole number, 1e5 included."""
@@ -25,12 +29,45 @@ def as_count(name: str, value: object, *, least: int = 1, most: int = CELL_LIMIT
     return int(float(value))
 
 
-def as_number_above(name: str, value: object, limit: float) -> float:
+def as_number_above(
+    name: str, value: object, limit: float, *, least: float = 0, most: float = math.inf
+) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, but got {value!r}")
-    if not limit < float(value) < math.inf:
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} must be finite, but is beyond the range of floats") from None
+    if not limit < number < math.inf:
         raise ValueError(f"{name} must be finite and above {limit:g}, but got {value!r}")
-    return float(value)
+    if number < least:
+        raise ValueError(f"{name} must be at least {least:g}, but got {value!r}")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most:g}, but got {value!r}")
+    return number
+
+
+def check_name(name: object) -> None:
+    """Of a parameter or a blob, as the user gives it. Each block of a checkpoint may repeat it."""
+    if isinstance(name, str) and len(name) > MAX_NAME_LENGTH:
+        raise ValueError(
+            f"a name may have at most {MAX_NAME_LENGTH:,} characters, but {name[:20]!r}... has "
+            f"{len(name):,}"
+        )
+
+
+def check_n_hints(hints: object) -> None:
+    """Without reading them: a range or a broadcast array can stand for more than memory holds."""
+    n_numbers, first = 1, hints
+    for _ in range(MAX_NESTING):
+        if isinstance(first, list | tuple | range) and first:
+            n_numbers, first = n_numbers * len(first), first[0]
+    if isinstance(first, np.ndarray):
+        n_numbers *= first.size
+    if n_numbers > MAX_HINT_NUMBERS:
+        raise ValueError(
+            f"hints may hold at most {MAX_HINT_NUMBERS:,} numbers, but hold {n_numbers:,}"
+        )
 
 
 def as_flag(name: str, value: object) -> bool:

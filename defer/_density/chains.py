@@ -8,7 +8,7 @@ import numpy as np
 
 from .._basics.axes import as_sub_box
 from .._basics.box import as_names, axis_label
-from .._basics.checks import as_floats
+from .._basics.checks import as_floats, check_name
 from .._basics.typing import Floats
 from .choosing_axes import Domain
 from .fitting import Sample
@@ -33,6 +33,8 @@ def sample_of_chain(points: Any, weights: Any, log_density: Any, bounds: Any, na
     if isinstance(names, set | frozenset):
         raise TypeError("names must be a list; a set has no order")
     names = as_names([names] if isinstance(names, str) else names, n_dim)
+    for name in names or ():
+        check_name(name)
     limits = as_sub_box({} if bounds is None else bounds, names, n_dim)
 
     shares = np.ones(n) if weights is None else one_a_draw("weights", weights, n)

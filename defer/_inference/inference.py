@@ -1,13 +1,14 @@
 """`infer` as an object, for a likelihood that runs in a batch queue or a pipeline."""
 
 import io
+import math
 import pickle
 import threading
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from numpy.typing import ArrayLike
 
-from .._basics.checks import as_count, as_flag, as_number_above
+from .._basics.checks import as_count, as_flag, as_number_above, check_n_hints
 from .._basics.typing import Count, Floats, LogDensity, OnNan, PathLike, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
 from .._core.grid import CELL_LIMIT
@@ -26,6 +27,9 @@ from .results.posterior import Posterior
 
 if TYPE_CHECKING:
     from .run.job import Job
+
+# The budget that a goal would take must not overflow. For `tol` it goes as the inverse square.
+LEAST_GOAL, MOST_N_EFF = 1e-100, 1e100
 
 
 class Inference:
@@ -56,6 +60,7 @@ class Inference:
         from .priors.prior import Prior, as_prior
         from .run.job import Job
 
+        check_n_hints(hints)
         width = 0 if batch_size is None else as_count("batch_size", batch_size, most=MAX_BATCH_SIZE)
         goal = with_changes(Goal(1), as_count("max_evals", max_evals), tol, n_eff, smallest_basin)
         parsed = (
@@ -213,13 +218,16 @@ class Inference:
 
 
 def with_changes(goal: Goal, max_evals: object, tol: object, n_eff: object, basin: object) -> Goal:
-    share = goal.smallest_basin if basin is None else as_number_above("smallest_basin", basin, 0)
+    def as_goal(name: str, value: object, most: float = math.inf) -> float:
+        return as_number_above(name, value, 0, least=LEAST_GOAL, most=most)
+
+    share = goal.smallest_basin if basin is None else as_goal("smallest_basin", basin)
     if share > 1:
         raise ValueError(f"smallest_basin is a share of the prior, so at most 1; got {basin!r}")
     return Goal(
         goal.max_evals if max_evals is None else as_count("max_evals", max_evals),
-        goal.tol if tol is None else as_number_above("tol", tol, 0),
-        goal.n_eff if n_eff is None else as_number_above("n_eff", n_eff, 0),
+        goal.tol if tol is None else as_goal("tol", tol),
+        goal.n_eff if n_eff is None else as_goal("n_eff", n_eff, MOST_N_EFF),
         share,
     )
 

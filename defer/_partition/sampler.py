@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._basics.box import Box, as_box, checked_box
-from .._basics.checks import as_count
+from .._basics.checks import as_count, check_n_hints
 from .._basics.typing import BoundsLike, Count, Floats, LogDensity, OnNan, RngLike
 from .._basics.warnings import ReliabilityWarning, warn
 from .._core.grid import CELL_LIMIT
@@ -118,6 +118,7 @@ class Sampler(Saveable):
 
     def hint(self, points: ArrayLike) -> None:
         """Refine around these points `(k, D)` first, from the next step on."""
+        check_n_hints(points)
         with self._one_caller:
             unit_points = self._box.to_unit("hints", points)
             self._loop.hint(unit_points)

@@ -8,11 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._basics.checks import check_name
 from .._core.calling import plain_array
 from .._files.container import DTYPES, MAX_ARRAY_AXES, Record
 
 # Every row takes the room of the longest text.
 MAX_TEXT_LENGTH = 256
+# Each key is an array of its own, in every batch and every block of a checkpoint.
+MAX_KEYS = 10_000
 NUMBERS, TEXT = "biufc", "U"
 
 # By key. A blob that is no dict has the one key None.
@@ -154,6 +157,7 @@ def parts_of(blob: Any, n_row_axes: int) -> Parts:
         items: Any = blob if isinstance(blob, tuple) else [blob[name] for name in fields]
         blob = dict(zip(fields, items, strict=True))
     if isinstance(blob, Mapping):
+        check_n_keys(len(blob))
         if not blob or not all(isinstance(key, str) for key in blob):
             raise TypeError(f"a dict of blobs needs strings as keys, but has {list(blob)!r:.200}")
         return {str(key): as_part(key, item) for key, item in blob.items()}
@@ -162,12 +166,21 @@ def parts_of(blob: Any, n_row_axes: int) -> Parts:
     items = [as_part(None, item) for item in blob]
     kinds = {(item.shape, item.dtype.kind == TEXT) for item in items}
     if len(kinds) > 1:
+        check_n_keys(len(items))
         return {f"blob_{index}": item for index, item in enumerate(items)}
     stacked = np.array(items)
     return {None: np.moveaxis(stacked, 0, min(n_row_axes, stacked.ndim - 1))}
 
 
+def check_n_keys(n: int) -> None:
+    if n > MAX_KEYS:
+        raise ValueError(
+            f"a blob may have at most {MAX_KEYS:,} keys, but has {n:,}: gather them into arrays"
+        )
+
+
 def as_part(key: str | None, item: object) -> NDArray[Any]:
+    check_name(key)
     if isinstance(item, float | np.bool_ | np.integer):
         return np.array(item)
     try:

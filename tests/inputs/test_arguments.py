@@ -325,6 +325,68 @@ def test_budget_beyond_the_index_range(fit):
         fit(throw(AssertionError()), BOX, max_evals=2**40)
 
 
+@pytest.mark.parametrize("n_eff", [2e100, 1e308])
+def test_n_eff_beyond_any_budget(n_eff):
+    with pytest.raises(ValueError, match=r"n_eff must be at most 1e\+100"):
+        infer(throw(AssertionError()), BOX, n_eff=n_eff)
+
+
+@pytest.mark.parametrize("name", ["tol", "n_eff", "smallest_basin"])
+def test_goal_too_small_to_square(name):
+    with pytest.raises(ValueError, match=f"{name} must be at least 1e-100"):
+        infer(throw(AssertionError()), BOX, **{name: 1e-200})
+
+
+@pytest.mark.parametrize("name", ["tol", "n_eff", "smallest_basin", "max_time"])
+def test_number_beyond_floats(name):
+    with pytest.raises(ValueError, match=f"{name} must be finite"):
+        infer(throw(AssertionError()), BOX, **{name: 10**400})
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        {"n_eff": 1e100},
+        {"n_eff": 1e-100},
+        {"tol": 1e-100},
+        {"tol": 1e308},
+        {"smallest_basin": 1e-100},
+    ],
+    ids=str,
+)
+def test_goals_at_their_limits(goal):
+    result = lenient(infer)(peak, BOX, max_evals=2000, vectorized=True, **goal)
+    assert log_integral(result, BOX) == pytest.approx(PEAK_LOG_INTEGRAL, abs=0.1)
+
+
+@every_entry
+@pytest.mark.parametrize(
+    "hints",
+    [np.broadcast_to([0, 1], (10**10, 2)), range(10**10), [[(0.5, 0.5)] * 10**5] * 10**5],
+    ids=["array", "range", "lists"],
+)
+def test_too_many_hints(fit, hints):
+    with pytest.raises(ValueError, match="hints may hold at most 100,000,000 numbers"):
+        short(fit, throw(AssertionError()), hints=hints)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda name: defer.Sampler({name: (0, 1)}),
+        lambda name: defer.Inference({name: [(0, 1)] * 2}),
+        lambda name: defer.Inference([(0, 1)], names=[name]),
+        lambda name: defer.Inference(lambda u: {name: u[0]}, n_dim=1),
+        lambda name: defer.Density.fit(np.random.default_rng(0).normal(size=200), names=[name]),
+    ],
+    ids=["bounds", "vector", "names", "transform", "density"],
+)
+def test_the_longest_name(use):
+    pickle.loads(pickle.dumps(use("x" * 1000)))
+    with pytest.raises(ValueError, match=r"^a name may have at most 1,000 characters.{,60}(\n|$)"):
+        use("x" * 10**7)
+
+
 OUT_OF_MEMORY = """
 import resource, sys
 import numpy as np

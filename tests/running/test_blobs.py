@@ -127,6 +127,9 @@ def test_a_reused_buffer_is_copied():
         ((0.0, {"a": [[1], [1, 2]]}), "'a' cannot be kept as an array"),
         ((0.0, {"a": "x" * 257}), "at most 256 characters"),
         ((0.0, {1: 1.0}), "strings as keys"),
+        ((0.0, dict.fromkeys(map(str, range(10_001)), 1)), "at most 10,000 keys, but has 10,001"),
+        ((0.0, "text", *range(10_000)), "at most 10,000 keys"),
+        ((0.0, {"a" * 1001: 1.0}), "at most 1,000 characters"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

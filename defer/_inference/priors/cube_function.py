@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._basics.checks import as_floats
+from ..._basics.checks import as_floats, check_name
 from ..._basics.typing import Floats
 from .base import check_size
 
@@ -114,6 +114,8 @@ class CubeFunction:
         return as_floats(RESULT, result)
 
     def _from_mapping(self, result: Mapping[Any, Any], batch: tuple[int, ...]) -> Floats:
+        for key in result:
+            check_name(key)
         arrays = {key: as_floats(f"{key!r} in {RESULT}", value) for key, value in result.items()}
         if not arrays or any(array.ndim > len(batch) + 1 for array in arrays.values()):
             raise ValueError(f"{RESULT} must hold numbers and vectors, but got {result!r:.200}")

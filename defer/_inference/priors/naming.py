@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._basics.box import Names
+from ..._basics.checks import check_name
 from .base import MAX_COLUMNS, Layout
 
 
@@ -31,6 +32,7 @@ def laid_out(keys: Sequence[Any], sizes: Sequence[int | None]) -> tuple[tuple[st
     for key, size in zip(keys, sizes, strict=True):
         parts = key if isinstance(key, tuple) else (key,)
         for part in parts:
+            check_name(part)
             if not isinstance(part, str):
                 raise TypeError(f"the name of an axis must be a string, but got {part!r}")
         if isinstance(key, tuple) and len(key) != (size or 1):
