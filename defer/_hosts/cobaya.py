@@ -19,13 +19,15 @@ from cobaya.yaml import yaml_dump_file
 import defer
 
 from .._basics.typing import Floats
-from .._inference.infer import infer
+from .._inference.inference import Inference
 from .._inference.results.posterior import Posterior
 from .cobaya_ranks import Ranks, serve
 
 # These may change when a run resumes. None leaves the choice to `infer`.
 GOALS = ("max_evals", "tol", "n_eff", "smallest_basin")
 RUN_OPTIONS = (*GOALS, "max_time", "on_nan", "workers", "progress")
+# A resumed run keeps these as they first were.
+START = ("seed", "hints")
 # A `ref` may be centred on the edge of the prior, or beyond. Its hint is kept this far inside.
 EDGE_QUANTILE = 1e-6
 
@@ -92,8 +94,13 @@ class Defer(Sampler):  # type: ignore[misc]
     sampler_type: str = "nested"  # tells GetDist that rows are weighted, and no Markov chain
     supports_periodic_params: bool = True
 
-    _at_resume_prefer_new: ClassVar[list[str]] = [*Sampler._at_resume_prefer_new, *RUN_OPTIONS]
-    _at_resume_prefer_old: ClassVar[list[str]] = [*Sampler._at_resume_prefer_old, "seed"]
+    # Cobaya restores an old value only if it is not null, so START must also be free to differ.
+    _at_resume_prefer_new: ClassVar[list[str]] = [
+        *Sampler._at_resume_prefer_new,
+        *RUN_OPTIONS,
+        *START,
+    ]
+    _at_resume_prefer_old: ClassVar[list[str]] = [*Sampler._at_resume_prefer_old, *START]
 
     def initialize(self) -> None:
         if self.workers not in (None, 1) and mpi.more_than_one_process():
@@ -165,15 +172,18 @@ class Defer(Sampler):  # type: ignore[misc]
     def _run_on(self, workers: Any) -> dict[str, Any]:
         prior, infos = self.model.prior, self.model.parameterization.sampled_params_info()
         output = self.output
-        options = {name: getattr(self, name) for name in (*RUN_OPTIONS, "batch_size")}
-        options["workers"] = workers
-        options["periodic"] = [name for name in prior.params if infos[name].get("periodic")] or None
-        posterior = self.posterior = infer(
-            self._integrand,
+        options = {name: getattr(self, name) for name in RUN_OPTIONS} | {"workers": workers}
+        run = Inference(
             dict(zip(prior.params, prior.pdf, strict=True)),
-            blobs=True,
+            periodic=[name for name in prior.params if infos[name].get("periodic")] or None,
             rng=self.seed,
             hints=self._hints,
+            batch_size=self.batch_size,
+            blobs=True,
+        )
+        run._job.takes_saved_start = True
+        posterior = self.posterior = run.run(
+            self._integrand,
             checkpoint=Path(output.folder, checkpoint_name(output)) if output else None,
             **{name: value for name, value in options.items() if value is not None},
         )

@@ -56,6 +56,11 @@ class PriorFacts:
     def n_dim(self) -> int:
         return len(self.is_unbounded)
 
+    def has_same_flags(self, other: "PriorFacts") -> bool:
+        """These, such as `periodic`, may change on a resume: no evaluation depends on them."""
+        flags = "is_periodic", "periodic_columns", "discrete_columns", "vector_columns"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in flags)
+
     def has_same_values(self, other: "PriorFacts") -> bool:
         """But for the rounding of another machine, or another version of a quantile function."""
         ours, theirs = (np.concatenate([each.landmarks, each.support.T]) for each in (self, other))

@@ -222,6 +222,28 @@ def test_old_output_is_kept_extended_or_replaced(folder):
     assert len(cobaya.load_samples("chains/run")[0]) == len(forced["sample"])
 
 
+@pytest.mark.parametrize("change", ["ref", "hints", "seed"])
+def test_a_resumed_run_keeps_its_start(folder, change):
+    first = run({"seed": None, "max_evals": 1500}).products()
+    info, options = yaml.yaml_load(INPUT), {"seed": None}
+    if change == "ref":
+        info["params"]["x"]["ref"] = 0.25
+    else:
+        options |= {"seed": 3} if change == "seed" else {"hints": [{"x": 0.25, "y": 1}]}
+    take_calls(folder)
+    longer = run(options, info=info, resume=True, allow_changes=True).products()
+    assert_evidence(longer, LOG_Z)
+    assert sum(take_calls(folder)) < longer["n_evals"] - first["n_evals"] + 50 < 1600
+
+
+def test_post_reweights_the_chain():
+    run()
+    added = {"likelihood": {"third": lambda x: -50 * (x - 0.4) ** 2}}
+    info = {"output": "chains/run", "post": {"suffix": "more", "add": added}}
+    sample = cobaya.run(info, no_mpi=True)[1].samples(combined=True)
+    assert sample.mean()[0] == pytest.approx(0.35, abs=0.01)
+
+
 def test_a_killed_run_resumes_to_the_same_files(folder):
     assert launch(ENDING="kill", LAST_CALL="1500").returncode == -signal.SIGKILL
     take_calls(folder)

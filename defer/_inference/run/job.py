@@ -34,6 +34,7 @@ class Job:
     def __init__(self, engine: Engine, is_seeded: bool = True) -> None:
         self._engine, self._is_seeded = engine, is_seeded
         self.n_asked = 0  # points that the user has asked for, and not yet told
+        self.takes_saved_start = False  # a checkpoint's seed and hints, whatever its own are
 
     @classmethod
     def start(
@@ -146,11 +147,16 @@ class Job:
     def _blocks_since(self, bookmark: Bookmark | None) -> Iterator[Record]:
         return blocks_of(self._engine.data, self._engine.prior, bookmark, "posterior")
 
+    def _has_head_of(self, saved: Self) -> bool:
+        return self._engine.data.settings.prior.has_same_flags(saved._engine.data.settings.prior)
+
     def _saved_as(self, record: Record) -> Self:
         return self.from_record(record, None)
 
     def _differences(self, saved: Self) -> list[str]:
         here, there = self._engine.data.settings, saved._engine.data.settings
+        if self.takes_saved_start:
+            here = replace(here, seed=there.seed, hints=there.hints)
         faults = here.differences(there)
         if here.seed != there.seed and (self._is_seeded or self._engine.n_evals > 0):
             faults.append(OTHER_SEED)
