@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from .._basics.typing import PathLike
 from .replacing import replacing
+from .retrying import retrying
 
 MAGIC = b"\x89DEFER\r\n"
 FORMAT_VERSION = 4
@@ -228,6 +229,18 @@ def write_file(path: PathLike, record: Record) -> None:
         write_record(stream, record)
 
 
+def fingerprint(path: str) -> tuple[int, bytes] | None:
+    """A file's size and last checksum; None if it is empty or cannot be read.
+
+    Unlike a time or an inode, these change only with the contents, also on a network's disks.
+    """
+    with contextlib.suppress(OSError), open(path, "rb") as stream:
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(max(size - CHECKSUM.size, 0))
+        return (size, stream.read(CHECKSUM.size)) if size else None
+    return None
+
+
 def read_file(path: PathLike) -> Record:
-    with open(os.path.expanduser(path), "rb") as stream:
+    with retrying(lambda: open(os.path.expanduser(path), "rb")) as stream:
         return read_record(stream)

@@ -5,6 +5,7 @@ import stat
 from collections.abc import Iterable
 
 from .container import JOURNAL, PREFIX, Record, write_record
+from .retrying import retrying
 
 
 class Journal:
@@ -24,7 +25,7 @@ class Journal:
 
     def append(self, blocks: Iterable[Record]) -> None:
         """After a failure the next call writes over whatever this one left."""
-        with open(self._path, "r+b") as stream:
+        with retrying(lambda: open(self._path, "r+b")) as stream:
             stream.truncate(stream.seek(self._n_bytes))
             for block in blocks:
                 write_record(stream, block)

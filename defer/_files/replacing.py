@@ -11,26 +11,26 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .._basics.typing import PathLike
+from .retrying import retrying
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Write beside the target and rename, so that a reader never meets half a file."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    # The name is cut only where the draft's would be longer than a file system allows.
-    stem = target.name if len(os.fsencode(target.name)) <= 240 else target.name[:50]
-    draft = target.parent / f".{stem}.{secrets.token_hex(4)}.tmp"
+    draft = draft_for(target)
     try:
         mode = permissions_to_keep(target)
         with open(draft, "xb") as stream:
-            if mode is not None:
+            # Windows has only a read-only flag, which would keep a draft from being deleted.
+            if mode is not None and os.name == "posix":
                 # Some file systems have no permissions.
                 with contextlib.suppress(OSError):
                     draft.chmod(mode)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        retrying(lambda: os.replace(draft, target))
     except OSError as error:
         # The draft's name would mean nothing to the user.
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
@@ -38,6 +38,19 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             draft.unlink()
     flush_folder(target.parent)
+
+
+def draft_for(target: Path) -> Path:
+    # The name is cut only where the draft's would be longer than a file system allows.
+    stem = target.name if len(os.fsencode(target.name)) <= 240 else target.name[:50]
+    return target.parent / f".{stem}.{secrets.token_hex(4)}.tmp"
+
+
+def check_replaceable(target: Path) -> None:
+    """Raise OSError if a save would. On Windows `tempfile` would try billions of other names."""
+    permissions_to_keep(target)
+    (draft := draft_for(target)).touch(exist_ok=False)
+    draft.unlink(missing_ok=True)
 
 
 def remove_drafts(target: Path) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +11,17 @@ import numpy as np
 
 from .._basics.typing import Floats
 from .._basics.warnings import warn
-from .._files.container import JOURNAL, Record, Truncated, blaming, read_file, write_file
+from .._files.container import (
+    JOURNAL,
+    Record,
+    Truncated,
+    blaming,
+    fingerprint,
+    read_file,
+    write_file,
+)
 from .._files.journal import Journal, is_empty_file, is_unborn_journal
-from .._files.replacing import remove_drafts
+from .._files.replacing import check_replaceable, remove_drafts
 from .engine import GrowingJob, Job
 from .probes import Probes
 
@@ -46,10 +53,14 @@ class Checkpoint:
         self._has_warned = False
         self._journal: Journal | None = None
         self._bookmark: object = None
+        self._is_outdated = False  # in its settings, however many evaluations it holds
+        self._fingerprint: object = None  # as this run last saw the file
+        self._is_shared = False
 
     def resume(self, evaluate: Callable[[Floats], Floats]) -> None:
         """Bring the job up to the file, if there is one. A file that does not fit is left alone."""
         self._prepare_folder()
+        self._fingerprint = fingerprint(self._path)
         with blaming(f"the checkpoint {self._path!r}"):
             if (record := self._read()) is None:
                 return
@@ -61,10 +72,12 @@ class Checkpoint:
                 "the call that made it; to start afresh, delete it or choose another path."
             )
         n_saved = saved._engine.n_evals
+        if isinstance(self._job, GrowingJob):
+            self._is_outdated = not self._job._has_head_of(saved)
         if n_saved >= self._job._engine.n_evals:
             self._probes, self._n_saved = probes, n_saved
         if n_saved > self._job._engine.n_evals:
-            if record.kind == JOURNAL and isinstance(saved, GrowingJob):
+            if record.kind == JOURNAL and isinstance(saved, GrowingJob) and not self._is_outdated:
                 self._journal, self._bookmark = (
                     Journal(self._path, record.n_bytes),
                     saved._bookmark(),
@@ -85,16 +98,28 @@ class Checkpoint:
         """A failure is only a warning: the run is still worth finishing, and the disk may clear."""
         started, n_evals = perf_counter(), self._job._engine.n_evals
         self._n_tried = n_evals
-        if n_evals > self._n_saved:
+        was_shared = self._is_shared
+        if n_evals > self._n_saved or self._is_outdated:
             self._sift()
+            if fingerprint(self._path) not in (None, self._fingerprint):
+                # Appending to another run's journal would spoil it for both.
+                self._journal, self._is_shared = None, True
             arrays = {"points": self._probes.points, "values": self._probes.values}
             try:
                 self._write(Record("probes", {}, arrays))
             except OSError as error:
                 self._report(error)
             else:
-                self._n_saved, self._has_warned = n_evals, False
+                self._n_saved, self._has_warned, self._is_outdated = n_evals, False, False
                 logger.debug("saved %d evaluations to %s", n_evals, self._path)
+            finally:
+                self._fingerprint = fingerprint(self._path)
+        if self._is_shared and not was_shared:
+            warn(
+                f"another run is writing to the checkpoint {self._path!r}, which holds only the "
+                "one that wrote last. Give each run a path of its own.",
+                RuntimeWarning,
+            )
         now = perf_counter()
         self.due = now + min(max(GAP_PER_WRITE * (now - started), GAP_SECONDS[0]), GAP_SECONDS[1])
 
@@ -142,7 +167,7 @@ class Checkpoint:
         target = Path(os.path.realpath(self._path))
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=target.parent).close()
+            check_replaceable(target)
         except OSError as error:
             raise OSError(
                 error.errno, f"cannot write the checkpoint: {error.strerror}", self._path

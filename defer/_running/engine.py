@@ -89,6 +89,9 @@ class GrowingJob(Protocol):
 
     def _blocks_since(self, bookmark: Any) -> Iterator[Record]: ...
 
+    def _has_head_of(self, saved: Any) -> bool:
+        """Whether the first block of the journal that `saved` came from is true of this job."""
+
 
 class OneCaller:
     """A lock that refuses a second caller, where waiting could deadlock."""

@@ -115,8 +115,9 @@ class Parcel:
             return self._ticket
         # Without the file, the workers ask for the function as those on other machines do.
         with contextlib.suppress(OSError):
-            descriptor, path = tempfile.mkstemp(prefix="defer-function-")
-            self._ticket = Ticket(self.token, None, path, hashlib.sha256(payload).digest())
-            with open(descriptor, "wb") as file:
+            # Not `mkstemp`, which on Windows tries billions of names in a folder that refuses it.
+            path = os.path.join(tempfile.gettempdir(), f"defer-function-{secrets.token_hex(16)}")
+            with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                self._ticket = Ticket(self.token, None, path, hashlib.sha256(payload).digest())
                 file.write(payload)
         return self._ticket

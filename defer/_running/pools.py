@@ -18,12 +18,21 @@ DEATH_ADVICE = "Did the function crash, or run out of memory? Go on with a new p
 
 
 def stated_size(pool: object) -> int | None:
-    """No two libraries give it the same name."""
+    """No two libraries give it the same name, and some give 0 where they do not know it."""
+    if any(kind.__name__ == "JoblibPool" for kind in type(pool).__mro__):
+        return joblib_size(pool)
     for name in ("num_workers", "size", "_max_workers", "_processes", "ncpus"):
         size = getattr(pool, name, None)
-        if isinstance(size, int):
-            return max(size, 1)
+        if isinstance(size, int) and size > 0:
+            return size
     return None
+
+
+def joblib_size(pool: Any) -> int:
+    """The pool of schwimmbad keeps only the arguments for a `joblib.Parallel`."""
+    from joblib import Parallel, effective_n_jobs
+
+    return int(effective_n_jobs(Parallel(*pool.args, **pool.kwargs).n_jobs))
 
 
 class BorrowedPool:

@@ -10,9 +10,10 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 from collections.abc import Mapping
 from multiprocessing.connection import Connection, Pipe, wait
-from time import perf_counter
+from time import perf_counter, sleep
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ THREAD_LIMITS = {
     "NUMBA_NUM_THREADS": (),
 }
 EXIT_SECONDS = 2.0
+# Windows waits on at most 63 handles at once.
+MOST_WAITED_ON = 60 if sys.platform == "win32" else sys.maxsize
+POLL_SECONDS = 0.001
+# For a process that has ended, or is ending, Windows says "invalid parameter" or "access denied".
+ALREADY_GONE = OSError if sys.platform == "win32" else ProcessLookupError
 
 
 def thread_limits(environment: Mapping[str, str], n_threads: int) -> dict[str, str]:
@@ -49,6 +55,19 @@ def thread_limits(environment: Mapping[str, str], n_threads: int) -> dict[str, s
 def send(pipe: Connection, *message: object) -> None:
     # `pipe.send` sets up a pickler of its own each time, which costs more than the pickling.
     pipe.send_bytes(pickle.dumps(message))
+
+
+def readable(pipes: list[Any], timeout: float) -> list[Any]:
+    """As `wait`, for any number of pipes."""
+    if len(pipes) <= MOST_WAITED_ON:
+        return wait(pipes, timeout)
+    groups = [pipes[k : k + MOST_WAITED_ON] for k in range(0, len(pipes), MOST_WAITED_ON)]
+    end = perf_counter() + timeout
+    while True:
+        ready = [pipe for group in groups for pipe in wait(group, 0)]
+        if ready or perf_counter() >= end:
+            return ready
+        sleep(POLL_SECONDS)
 
 
 def serve(pipe: Connection) -> None:
@@ -85,13 +104,14 @@ class Worker:
     def dismiss(self) -> None:
         self.pipe.close()
         if self.key is not None or not self.is_ready:
-            self.process.terminate()
+            with contextlib.suppress(ALREADY_GONE):
+                self.process.terminate()
 
     def reap(self, timeout: float) -> str:
         """Make sure that it has ended, and say how."""
         self.process.join(timeout)
         if not self.has_ended:
-            with contextlib.suppress(ProcessLookupError):
+            with contextlib.suppress(ALREADY_GONE):
                 os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
             self.process.join()
         code = self.process.exitcode
@@ -124,7 +144,7 @@ class OwnProcesses:
         if len(self._workers) < self.size:
             self._start(self.size - len(self._workers))
         self._hand_out()
-        ready = [self._workers[pipe] for pipe in wait(list(self._workers), timeout)]
+        ready = [self._workers[pipe] for pipe in readable(list(self._workers), timeout)]
         # A child that the function has forked can keep a dead worker's pipe open.
         dead = [] if ready else [w for w in self._workers.values() if w.has_ended]
         outcomes = [*map(self._hear, ready), *map(self._bury, dead)]

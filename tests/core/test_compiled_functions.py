@@ -10,6 +10,7 @@ from scipy import LowLevelCallable
 
 import defer
 from c_functions import compiled
+from platforms import needs_c_compiler
 
 BOUNDS = [(0, 1), (-1, 2)]
 PEAK = "-300 * fabs(x[0] - 0.25) - 100 * fabs(x[n - 1] - 0.75)"
@@ -33,11 +34,13 @@ def ctrl_c_raises():
     signal.signal(signal.SIGINT, previous)
 
 
+@needs_c_compiler
 def test_it_gives_the_result_of_the_same_function_in_python():
     function = compiled(f"double value = {PEAK}; x[0] = x[1] = NAN; return value;")
     assert_equals_python(defer.approximate(function, BOUNDS, max_evals=3000, rng=0))
 
 
+@needs_c_compiler
 def test_it_gets_its_data_and_exactly_the_budget():
     calls = np.zeros(1)
     function = compiled(f"*(double *)data += 1; return {PEAK};", calls.ctypes.data)
@@ -45,6 +48,7 @@ def test_it_gets_its_data_and_exactly_the_budget():
     assert calls[0] == 3001
 
 
+@needs_c_compiler
 def test_nan_is_refused_or_counted():
     function = compiled(f"return x[0] > 0.9 ? NAN : {PEAK};")
     with pytest.raises(ValueError, match=r"nan at \[0\.9.*on_nan"):
@@ -60,6 +64,7 @@ def test_another_signature_is_refused():
         defer.approximate(function, BOUNDS)
 
 
+@needs_c_compiler
 def test_other_threads_run_while_it_does():
     flags = np.zeros(2)
     body = """
@@ -83,6 +88,7 @@ def test_other_threads_run_while_it_does():
     thread.join()
 
 
+@needs_c_compiler
 @pytest.mark.usefixtures("ctrl_c_raises")
 @pytest.mark.parametrize(("pause_us", "most_late_calls"), [(0, 5000), (100_000, 15)])
 def test_ctrl_c_stops_it_soon_even_if_it_has_turned_slow(pause_us, most_late_calls):

@@ -6,6 +6,7 @@ import os
 import pickle
 import stat
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -13,10 +14,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import defer
+from defer._files import retrying
 from partitions import approximations, steps
 
 BOUNDS = {"a": (-4, 5), "b": (-3, 3), "c": (0, 1)}
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
+windows_only = pytest.mark.skipif(sys.platform != "win32", reason="only Windows locks open files")
 
 
 def log_density(x):
@@ -124,6 +127,27 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch, f
         steps(0, 1, 2).save(tmp_path / "kept")
     assert os.listdir(tmp_path) == ["kept"]
     assert defer.load(tmp_path / "kept").n_cells == 2
+
+
+@windows_only
+def test_a_save_waits_for_a_reader(tmp_path, monkeypatch):
+    steps(0, 1).save(tmp_path / "read")
+    with open(tmp_path / "read", "rb") as reader:
+        monkeypatch.setattr(retrying, "time", types.SimpleNamespace(sleep=lambda _: reader.close()))
+        steps(0, 1, 2).save(tmp_path / "read")
+    assert defer.load(tmp_path / "read").n_cells == 3
+
+
+@windows_only
+def test_a_save_gives_up_on_a_reader_that_stays(tmp_path, monkeypatch):
+    steps(0, 1).save(tmp_path / "read")
+    pauses = []
+    monkeypatch.setattr(retrying, "time", types.SimpleNamespace(sleep=pauses.append))
+    with open(tmp_path / "read", "rb"), pytest.raises(PermissionError, match=r"read'$"):
+        steps(0, 1, 2).save(tmp_path / "read")
+    assert 4 < sum(pauses) < 6
+    assert os.listdir(tmp_path) == ["read"]
+    assert defer.load(tmp_path / "read").n_cells == 2
 
 
 def test_paths_that_cannot_be_used(tmp_path):

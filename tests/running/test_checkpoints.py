@@ -10,11 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import defer
 from defer._running import checkpoint, runner
 from entry_points import RUNNERS, approximate, bits, infer, lenient
+from platforms import refuse_new_files
 from user_functions import BOX, Counted, peak, throw
 
 every_runner = pytest.mark.parametrize("fit", RUNNERS)
@@ -139,6 +140,58 @@ def test_a_bad_path_fails_before_any_evaluation(fit, path):
     for bad in (path / "inside a file", path.parent):
         with pytest.raises(OSError, match=path.parent.name):
             run(fit, throw(AssertionError()), checkpoint=bad)
+
+
+def test_a_folder_that_refuses_files_fails_at_once(path, monkeypatch):
+    refused = refuse_new_files(path.parent, monkeypatch)
+    with pytest.raises(PermissionError, match="cannot write the checkpoint"):
+        run(approximate, throw(AssertionError()), checkpoint=path)
+    assert len(refused) == 1
+
+
+@pytest.mark.parametrize("fit", [approximate, infer])
+def test_two_runs_on_one_checkpoint_are_warned_and_leave_it_whole(fit, path, monkeypatch):
+    """The second takes up the file in the middle of the first, and goes further than it."""
+    monkeypatch.setattr(checkpoint, "GAP_SECONDS", (0, 0))
+
+    def other_run():
+        run(fit, max_evals=1500, checkpoint=path)
+
+    with pytest.warns(RuntimeWarning, match="another run is writing.*run.defer") as warned:
+        result = run(fit, Counted(peak, 400, other_run), checkpoint=path)
+    assert sum(each.category is RuntimeWarning for each in warned) == 1
+    assert bits(result) == bits(run(fit))
+    assert defer.load(path).n_evals == result.n_evals
+    assert bits(run(fit, checkpoint=path)) == bits(result)
+
+
+@every_runner
+def test_a_checkpoint_that_is_only_touched_or_copied_back_is_not_shared(fit, path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "GAP_SECONDS", (0, 0))
+
+    def copy_back():
+        (copy := path.with_suffix(".copy")).write_bytes(path.read_bytes())
+        copy.replace(path)
+
+    result = run(fit, Counted(peak, 400, copy_back), checkpoint=path)
+    assert defer.load(path).n_evals == result.n_evals
+
+
+@pytest.mark.parametrize("max_evals", [1500, 3000], ids=["finished", "extended"])
+@pytest.mark.parametrize(("before", "after"), [(None, [0]), ([0], None)])
+def test_the_file_follows_a_change_of_periodic(path, max_evals, before, after):
+    def fit(periodic, max_evals):
+        options = {"periodic": periodic, "max_evals": max_evals, "vectorized": True}
+        return lenient(infer)(
+            lambda x: 8 * np.cos(x[:, 0]), [(0, 2 * np.pi)], checkpoint=path, **options
+        )
+
+    fit(before, 1500)
+    result, saved = fit(after, max_evals), defer.load(path)
+    assert bits(saved) == bits(result)
+    assert saved.std() == result.std()
+    assert (result.std()[0] < 1) == (after is not None)  # along the line it is 3
+    assert abs(result.log_z - np.log(special.i0(8))) < 5 * result.log_z_err + 1e-3
 
 
 @every_runner

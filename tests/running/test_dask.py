@@ -10,8 +10,10 @@ import pytest
 import defer
 from defer._running import dispatch, parcel, runner
 from entry_points import RUNNERS, approximate, bits, infer, lenient
+from platforms import IS_WINE
 from user_functions import BOX, Fatal, Heavy, Scribbler, peak
 
+pytestmark = pytest.mark.skipif(IS_WINE, reason="Dask waits for ever on wine's finer clock")
 distributed = pytest.importorskip("distributed")
 ONE_THREAD = {"n_workers": 1, "threads_per_worker": 1, "processes": False}
 

@@ -18,8 +18,9 @@ from scipy import LowLevelCallable
 
 import defer
 from c_functions import compiled
-from defer._running import dispatch, parcel, processes
+from defer._running import dispatch, forking, parcel, pools, processes
 from entry_points import approximate, bits, infer, lenient
+from platforms import needs_c_compiler, refuse_new_files
 from user_functions import BOX, Counted, Heavy, Scribbler, peak, threaded_map, throw
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -56,6 +57,21 @@ def test_every_kind_of_pool_gives_the_same_bits(executor):
         assert threads.map(abs, [-1]) == [1]
     assert executor.submit(abs, -1).result() == 1
     assert not parcel.provided
+
+
+@pytest.mark.parametrize(("args", "options"), [((3,), {}), ((), {"n_jobs": 3})])
+def test_a_pool_of_joblib_is_given_work_for_its_whole_width(args, options):
+    pytest.importorskip("joblib")
+    pool = pytest.importorskip("schwimmbad").JoblibPool(*args, backend="threading", **options)
+    meeting = threading.Barrier(3)
+    assert pools.stated_size(pool) == 3
+
+    def meet(x):
+        if (x != (0.5, 0.5)).any():
+            meeting.wait(30)
+        return peak(x)
+
+    assert bits(run(meet, max_evals=4, workers=pool)) == bits(run(max_evals=4))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -150,7 +166,8 @@ def test_a_step_ends_evenly_in_few_chunks(size, batch_size, monkeypatch):
     assert pool.n_chunks < max_evals / 4
 
 
-def test_a_pool_of_unknown_size_is_filled(monkeypatch):
+@pytest.mark.parametrize("stated", [None, 0, -1])
+def test_a_pool_of_unknown_size_is_filled(stated, monkeypatch):
     pool, widths = Simulated(64, monkeypatch), []
 
     def wide_map(function, tasks):
@@ -159,6 +176,7 @@ def test_a_pool_of_unknown_size_is_filled(monkeypatch):
         pool.wait()
         return outcomes
 
+    wide_map.size = stated
     run(pool.slow, 1000, workers=wide_map, batch_size=128)
     assert max(widths) >= 64
 
@@ -281,6 +299,38 @@ def test_more_workers_than_open_files_allow():
     assert psutil.Process().num_fds() <= n_open
 
 
+def test_more_pipes_than_windows_can_wait_on(monkeypatch):
+    monkeypatch.setattr(processes, "MOST_WAITED_ON", min(processes.MOST_WAITED_ON, 60))
+    with contextlib.ExitStack() as stack:
+        pairs = [[stack.enter_context(end) for end in SPAWN.Pipe()] for _ in range(130)]
+        ours, theirs = map(list, zip(*pairs, strict=True))
+        assert processes.readable(ours, 0.01) == []
+        (later := threading.Timer(0.05, theirs[129].send, [None])).start()
+        assert processes.readable(ours, 60) == [ours[129]]
+        later.join()
+        theirs[0].send(None), theirs[64].close()
+        assert set(processes.readable(ours, 60)) == {ours[0], ours[64], ours[129]}
+
+
+def test_a_worker_that_ends_just_before_it_is_killed(monkeypatch):
+    ours, theirs = SPAWN.Pipe()
+    with theirs:
+        process = forking.start_fresh(os._exit, (3,), {})
+    process.join()
+    monkeypatch.setattr(processes.Worker, "has_ended", False)
+    worker = processes.Worker(ours, process)
+    worker.dismiss()
+    assert worker.reap(0) == "exit code 3"
+
+
+def test_a_large_function_travels_without_a_temporary_folder(executor, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    refused = refuse_new_files(tmp_path, monkeypatch)
+    data = np.zeros(parcel.SMALL_BYTES)
+    assert bits(run(lambda x: peak(x) + data[0], workers=executor)) == bits(run())
+    assert len(refused) == 1
+
+
 def test_thread_limits_yield_to_the_users_own(monkeypatch):
     assert processes.thread_limits({"OMP_NUM_THREADS": "8"}, 2) == {
         "VECLIB_MAXIMUM_THREADS": "2",
@@ -332,6 +382,7 @@ def test_ctrl_c_ends_busy_workers(tmp_path):
     assert bits(caught.value.partial.run(peak, max_evals=500)) == bits(run())
 
 
+@needs_c_compiler
 @pytest.mark.parametrize("fit", [approximate, infer])
 def test_compiled_function_runs_in_threads(fit, executor):
     function = compiled("return -300 * fabs(x[0] - 0.25) - 100 * fabs(x[1] - 0.75);")
