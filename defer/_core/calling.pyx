@@ -377,9 +377,11 @@ cdef class CompiledFunction(CheckedFunction):
         cdef const char* signature = PyCapsule_GetName(capsule)
         cdef void* address = PyCapsule_GetPointer(capsule, signature)
         name = signature.decode() if signature != NULL else None
-        if name == "double (int, double *)":
+        # Where long and int are alike, as on Windows, ctypes calls both of them long.
+        as_int = name.replace("(long,", "(int,") if name and sizeof(long) == sizeof(int) else name
+        if as_int == "double (int, double *)":
             self.plain = <Plain>address
-        elif name == "double (int, double *, void *)":
+        elif as_int == "double (int, double *, void *)":
             self.with_data, self.data = <WithData>address, PyCapsule_GetContext(capsule)
         else:
             raise TypeError(
