@@ -103,6 +103,8 @@ CHECKPOINTS = {
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint_goes_on_with_all_that_it_holds(name, n_more, tmp_path):
     log_likelihood, prior, z = CHECKPOINTS[name]
+    if log_likelihood is ring and n_more > 100:
+        n_more = 40_000  # at 12,000, nearly half of its runs are right but still flagged
     path = shutil.copy(FILES.parent / f"{name}.defer", tmp_path)
     so_far, held = defer.load(path), evaluated_in(defer.load(path, prior=prior))
     # Before version 3, the evaluations of climbs and of halved patches were not kept.
