@@ -9,8 +9,11 @@ project(
 py = import('python').find_installation(pure: false)
 numpy = dependency('numpy')
 cc = meson.get_compiler('c')
+cython = meson.get_compiler('cython')
 libm = cc.find_library('m', required: false)
 
+# Otherwise importing a module turns the GIL on. tests/running/test_threads.py holds them to it.
+without_gil = '-Xfreethreading_compatible=True'
 checked = get_option('checked') ? 'True' : 'False'
 add_project_arguments(
   '-Xboundscheck=' + checked,
@@ -18,6 +21,7 @@ add_project_arguments(
   '-Xwraparound=False',
   '-Xcdivision=True',
   '-Xauto_pickle=False',
+  without_gil,
   '--shared=defer._core.cython_runtime',
   language: 'cython',
 )
@@ -31,6 +35,10 @@ c_args += cc.get_supported_arguments(
   '-Wno-stringop-overflow',
 )
 c_args += '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'
+if host_machine.system() == 'windows'
+  # For M_SQRT1_2. Cython defines it only after Python.h has included math.h.
+  c_args += '-D_USE_MATH_DEFINES='
+endif
 if get_option('checked')
   c_args += '-DDEFER_CHECKED'
 endif
@@ -42,7 +50,7 @@ add_project_arguments(c_args, language: 'c')
 # Cython's memoryview code, compiled once in place of once a module.
 cython_runtime = custom_target(
   output: 'cython_runtime.c',
-  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared=@OUTPUT@'],
+  command: [cython.cmd_array(), '-3', without_gil, '--generate-shared=@OUTPUT@'],
 )
 py.extension_module('cython_runtime', cython_runtime, subdir: 'defer/_core', install: true)
 

@@ -19,6 +19,8 @@ settings.register_profile(
 settings.register_profile(
     "search", settings.get_profile("seeded"), derandomize=False, max_examples=1000
 )
+# For an emulated processor.
+settings.register_profile("few", settings.get_profile("seeded"), max_examples=10)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 

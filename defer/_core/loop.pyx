@@ -1,5 +1,6 @@
 """The decision loop: choose cells, have their points evaluated, divide them."""
 
+cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, isnan
 from libc.string cimport memcpy
@@ -30,7 +31,7 @@ cdef class Loop:
     cdef Step step
     cdef Chooser chooser
     cdef readonly Py_ssize_t n_evals
-    cdef bint is_busy   # set and read under the GIL; guards the calls that release it
+    cdef bint is_busy   # guards the calls that release the GIL, or run without one
     cdef double history[MAX_HISTORY][2]
     cdef int n_history
     cdef Py_ssize_t next_record
@@ -68,13 +69,19 @@ cdef class Loop:
         return [cells[rank] for rank in range(n)]
 
     cdef int enter(self) except -1:
-        if self.is_busy:
+        cdef bint was_busy
+        with cython.critical_section(self):
+            was_busy, self.is_busy = self.is_busy, True
+        if was_busy:
             raise RuntimeError(
                 "this Sampler is in use: it cannot be called from its own function, "
                 "or from two threads at once"
             )
-        self.is_busy = True
         return 0
+
+    cdef void leave(self) noexcept:
+        with cython.critical_section(self):
+            self.is_busy = False
 
     cdef double current_log_z(self) noexcept nogil:
         cdef Mass total = total_mass(&self.partition.masses)
@@ -122,7 +129,7 @@ cdef class Loop:
                 )
             return points
         finally:
-            self.is_busy = False
+            self.leave()
 
     def tell(self, values):
         """Give values to the points that `ask` returns. None may be +inf."""
@@ -134,7 +141,7 @@ cdef class Loop:
             with nogil:
                 self.take_values(<const double*>array.data, array.shape[0])
         finally:
-            self.is_busy = False
+            self.leave()
 
     cdef int take_values(self, const double* values, Py_ssize_t n) except -1 nogil:
         cdef Py_ssize_t row, target = self.step.n_points_done - 1
@@ -160,7 +167,7 @@ cdef class Loop:
             else:
                 self.run_steps(function, max_evals, pause_at)
         finally:
-            self.is_busy = False
+            self.leave()
 
     cdef int run_steps(
         self, Function function, Py_ssize_t max_evals, Py_ssize_t pause_at
@@ -200,7 +207,7 @@ cdef class Loop:
             self.chooser.hints = np.concatenate([self.open_hints(), unit_points])
             self.chooser.first_hint = 0
         finally:
-            self.is_busy = False
+            self.leave()
 
     cdef object open_hints(self):
         return np.asarray(self.chooser.hints)[self.chooser.first_hint:]
@@ -214,7 +221,7 @@ cdef class Loop:
             history = [self.history[row] for row in range(self.n_history)]
             return self.partition.to_tree(), np.array(history)
         finally:
-            self.is_busy = False
+            self.leave()
 
     def state(self):
         """The arrays that `restore` takes: the decisions made, and the values they met."""
@@ -222,7 +229,7 @@ cdef class Loop:
         try:
             return state_arrays(self)
         finally:
-            self.is_busy = False
+            self.leave()
 
     def restore(
         self,
@@ -248,7 +255,7 @@ cdef class Loop:
             with nogil:
                 replay(self, values, divided, chosen)
         finally:
-            self.is_busy = False
+            self.leave()
 
 
 cdef dict state_arrays(Loop loop):

@@ -1,5 +1,6 @@
 """The tree behind every approximation: a binary space partition with a log density a leaf."""
 
+cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_MIN
 from libc.math cimport NAN, exp, fmax, fmin, isfinite, isnan, log1p
@@ -159,12 +160,13 @@ cdef class Tree:
 
     cdef const double* log_probabilities(self) except NULL:
         """By node, the log of its subtree's share of the mass. Computed on first use."""
-        if self.subtree_cache is None:
-            computed = subtree_log_probabilities(self)
-            # Another thread may have got there first, and be reading its own copy.
+        with cython.critical_section(self):
             if self.subtree_cache is None:
-                self.subtree_cache = computed
-        return <const double*>cnp.PyArray_DATA(self.subtree_cache)
+                computed = subtree_log_probabilities(self)
+                # That lets other threads in. One may have got here first, and be reading its copy.
+                if self.subtree_cache is None:
+                    self.subtree_cache = computed
+            return <const double*>cnp.PyArray_DATA(self.subtree_cache)
 
 
 cdef object subtree_log_probabilities(Tree tree):
