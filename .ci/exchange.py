@@ -91,7 +91,7 @@ def resume(folder: Path) -> None:
                 result = fit(peak, path)
                 # Nothing is evaluated again but the three points that recognise the function.
                 assert n_saved >= STOPS[0] and peak.n_evals <= result.n_evals - n_saved + 3
-                assert defer.load(path).log_z == result.log_z
+                assert abs(defer.load(path).log_z - result.log_z) < 1e-12
             if isinstance(result, defer.Posterior):
                 assert abs(result.log_z - LOG_Z) < 5 * result.log_z_err < 0.1
                 assert_array_equal(result.blobs["side"], blobs_at(result.points)["side"])

@@ -28,7 +28,8 @@ def compiled(body: str, data: int | None = None) -> LowLevelCallable:
     """Build `double f(int n, double *x) { body }`; with an address, it also gets `void *data`."""
     parameters = "int n, double *x" + ("" if data is None else ", void *data")
     headers = "".join(f"#include <{name}.h>\n" for name in ("math", "signal", "unistd"))
-    function = library(f"{headers}double f({parameters}) {{ {body} }}\n").f
+    # On Arm, fused multiply-adds would round otherwise than the same formula in Python.
+    function = library(f"{headers}double f({parameters}) {{ {body} }}\n", "-ffp-contract=off").f
     function.restype = ctypes.c_double
     if data is None:
         function.argtypes = POINT

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from platforms import IS_QEMU, TOO_SLOW_TO_EMULATE
+
 # The same examples on every run, and no limit that a busy machine could trip.
 settings.register_profile(
     "seeded",
@@ -22,6 +24,11 @@ settings.register_profile(
 # For an emulated processor.
 settings.register_profile("few", settings.get_profile("seeded"), max_examples=10)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+def pytest_runtest_setup(item):
+    if IS_QEMU and any(part in item.nodeid for part in TOO_SLOW_TO_EMULATE):
+        pytest.skip("too slow under qemu")
 
 
 @pytest.fixture(scope="session", autouse=True)

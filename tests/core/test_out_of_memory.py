@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from platforms import IS_QEMU
+
 SCRIPT = """
 import resource
 from pathlib import Path
@@ -60,6 +62,7 @@ assert np.allclose(approx.sample(1000, rng=0).mean(axis=0), approx.mean(), atol=
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on address space")
+@pytest.mark.skipif(IS_QEMU, reason="qemu ignores the limit on address space")
 @pytest.mark.skipif("ASAN_OPTIONS" in os.environ, reason="AddressSanitizer has its own allocator")
 def test_a_run_goes_on_after_running_out_of_memory():
     result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)

@@ -18,9 +18,8 @@ from defer._core.loop import Loop
 from entry_points import approximate, bits, infer
 from user_functions import BOX, peak
 
-without_gil = pytest.mark.skipif(
-    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs free-threaded Python"
-)
+IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
+without_gil = pytest.mark.skipif(not IS_FREE_THREADED, reason="needs free-threaded Python")
 N_THREADS = 4
 IMPORT_THE_CORE = """
 import importlib, pkgutil, sys
@@ -34,6 +33,7 @@ print(sys._is_gil_enabled())
 
 def at_once(action):
     """The results of `action(k)` in each thread k."""
+    assert not (IS_FREE_THREADED and sys._is_gil_enabled()), "an import has turned the GIL on"
     start = threading.Barrier(N_THREADS)
     with ThreadPoolExecutor(N_THREADS) as threads:
         return list(threads.map(lambda k: (start.wait(), action(k))[1], range(N_THREADS)))
