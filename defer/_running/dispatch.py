@@ -74,6 +74,7 @@ class Dispatcher:
         """The array that these points' values will appear in, NaN until they do."""
         self._points, self._values = points, np.full(len(points), np.nan)
         self._waiting = deque([range(len(points))] if len(points) else [])
+        self._check.expect(points)
         self._suspects.clear()
         self._round.clear()
         self._blobs.clear()

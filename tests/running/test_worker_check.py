@@ -38,10 +38,22 @@ def test_workers_that_find_no_mass_where_this_process_does(pool):
         approximate(lambda x: 0.0 if os.getpid() == here else -np.inf, BOX, workers=pool)
 
 
-def test_the_check_costs_two_evaluations(pool):
-    function = Counted()
-    approximate(function, BOX, max_evals=300, workers=pool)
-    assert function.n_calls == 2
+@pytest.mark.parametrize(("n_dim", "n_calls"), [(1, 2), (2, 3), (6, 4)])
+def test_the_check_costs_at_most_four_evaluations(pool, n_dim, n_calls):
+    function = Counted(lambda x: -100 * ((x - 0.3) ** 2).sum())
+    approximate(function, [(0, 1)] * n_dim, max_evals=300, workers=pool)
+    assert function.n_calls == n_calls
+
+
+@pytest.mark.parametrize("axis", range(6))
+def test_a_difference_along_any_one_axis_is_noticed(pool, axis):
+    here = os.getpid()
+
+    def function(x):
+        return -100 * ((x - 0.3) ** 2).sum() + (os.getpid() == here) * (x[axis] - 0.5)
+
+    with pytest.raises(ValueError, match="not compute the same function"):
+        approximate(function, [(0, 1)] * 6, max_evals=300, workers=pool)
 
 
 def test_a_noisy_function_runs(pool):
