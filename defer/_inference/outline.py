@@ -88,10 +88,11 @@ def with_search(
     n_search = int(search_size(state, goal, n_first, n) if can_measure else n)
     is_early = n < LONG_ROUND / 4 < goal.max_evals - n_first - n
     n_most = 0 if state.search.is_slow else n if is_early else int(FIRST_SEARCH_SHARE * n)
-    search = yield from searched(state.search, context, n_search, max(n_search, n_most))
+    log_z = state.contest.leader.log_z if state.contest.candidates else -math.inf
+    search = yield from searched(state.search, context, n_search, max(n_search, n_most), log_z)
     n_more = int(SEARCH_SHARES[True][1] * n) - (context.ledger.n_evals - n_first)
     if search.is_promising and not was_promising and n_more > 0:
-        search = yield from searched(search, context, n_more, n_more)
+        search = yield from searched(search, context, n_more, n_more, log_z)
     return replace(state, search=search)
 
 

@@ -54,7 +54,7 @@ def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Askin
     z, log_weights = yield from walked(
         guides, lambda z: subject.log_proposal(z) + log_z, folding, evaluator
     )
-    escaped = z[log_weights > math.log(ESCAPED)]
+    escaped = z[np.argsort(log_weights)][np.sort(log_weights) > math.log(ESCAPED)]
     normals, log_masses = [guides.normals_at(escaped)] if len(escaped) else [], []
     has_ridge = guides.thinness(log_z) > THIN or subject.creep > CREEP
     evaluator.n_left = evaluator.n_allowed = n_for_ridges

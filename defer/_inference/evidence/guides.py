@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,7 +89,8 @@ class Guides:
             rows.append(int((gaps := np.minimum(gaps, np.square(offsets).sum(axis=1))).argmax()))
         offsets = self.around(z[rows])
         scales = triangular(offsets.mT * (WIDENING / math.sqrt(offsets.shape[1])))
-        return Part(
-            self._transform.cube,
-            NormalMixture(np.full(len(rows), 1 / len(rows)), points[rows], scales),
-        )
+        # With the periodic boundaries as far as can be from the last point.
+        turns = np.where(self._transform.is_periodic, -points[-1], 0)
+        means = self._transform.wrapped(points[rows] + turns)
+        cube = replace(self._transform.cube, offsets=np.where(turns, turns, np.nan))
+        return Part(cube, NormalMixture(np.full(len(rows), 1 / len(rows)), means, scales))

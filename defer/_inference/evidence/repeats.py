@@ -37,7 +37,7 @@ def repeated(
         z = draws.z[:, rows] + NUDGE * (draws.z[:, rows - 1] - draws.z[:, rows])
         return draws.values[rows], (yield from evaluator.values(z.T)) + folding.log_factors(z)
 
-    is_near = (abs(draws.z) < FAR_Z).all(axis=0)
+    is_near = abs(draws.z).max(axis=0) < FAR_Z
     if not (draws.values[is_near] > -math.inf).any():
         return Repeats()
     draws, log_fits = draws.take(is_near), log_fits[is_near]

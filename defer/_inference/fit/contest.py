@@ -54,7 +54,9 @@ class Contest(Stored):
         """A global fit leads or may yet, and needs no list of modes."""
         leader = self.leader
         has_arrival = any(is_arriving(each, leader) for each in self.candidates)
-        return has_arrival or (ENTRANTS[leader.entrant].is_global and leader.efficiency < FAIR)
+        return (
+            has_arrival or ENTRANTS[leader.entrant].is_global
+        ) and leader.usual_efficiency < FAIR
 
     def with_candidate(self, new: Candidate) -> "Contest":
         by_entrant = {each.entrant: each for each in (*self.candidates, new)}

@@ -129,6 +129,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         for each in candidates
         if ENTRANTS[each.entrant].start == Start.PRIOR
     )
+    creep = abs(leader.log_z - float(leader.log_zs[0])) if len(leader.log_zs) else 0
     for number, (learner, start, wanted_below) in enumerate(ENTRANTS):
         is_global, is_far = start != Start.MODES, start == Start.PRIOR
         if number in present or (is_far and ends_low):
@@ -138,10 +139,9 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         is_urgent &= leader.usual_efficiency < FAIR or not ENTRANTS[leader.entrant].is_global
         is_wanted = leader.usual_efficiency < wanted_below * (1 if aim.is_sound else 2.5)
         # A global fit is for a leader that is in the wrong place, not for one with a gap.
-        has_crept = (
-            len(leader.log_zs) > 0 and abs(leader.log_z - float(leader.log_zs[0])) > 2 * ASTRAY
+        is_wanted &= (
+            not is_global or leader.misfit > ASTRAY or leader.is_stalled or creep > 2 * ASTRAY
         )
-        is_wanted &= not is_global or leader.misfit > ASTRAY or leader.is_stalled or has_crept
         progress = Progress(0, math.inf if is_global else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws
         cost = size * (1.5 + is_far * 8 / learner.STRIDE)
@@ -149,7 +149,9 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
             cost * (2 if leader.rise > 0.05 else 1), max(aim.n_left / 8, cost / 2)
         )
         is_due |= is_stuck(candidates, aim) and leader.usual_efficiency < FAIR
-        is_due &= leader.last_gain < max(leader.misfit / 3, 0.2)
+        # A leader that gains fast is closing in, unless it has come far and may have far to go.
+        is_astray = is_far and creep > LOST_WAY and not ENTRANTS[leader.entrant].is_global
+        is_due &= is_astray or leader.last_gain < max(leader.misfit / 3, 0.2)
         is_due &= is_wanted and (is_open or not is_global)
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:
             return number

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from ..._core.grid import CELL_LIMIT
 from ..evidence.diagnostics import Shortfall
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ def message_of(faults: list[str], remarks: list[str | None]) -> str:
 def budget_fault(shortfalls: list[Shortfall], n_evals: int) -> str:
     """The first cause, with a budget for them all, rounded up to 1, 2 or 5 times a power of ten."""
     cause, _, other_remedy = shortfalls[0]
-    unit = 10 ** math.floor(math.log10(n := max(n_evals, 1) * max(f.factor for f in shortfalls)))
+    n = min(max(n_evals, 1) * max(each.factor for each in shortfalls), CELL_LIMIT)
+    unit = 10 ** math.floor(math.log10(n))
     rounded = next(step * unit for step in (1, 2, 5, 10) if step * unit >= n)
     return f"{cause}. Raise max_evals to about {rounded:,}{other_remedy and ', or '}{other_remedy}."
 

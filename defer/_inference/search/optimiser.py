@@ -159,7 +159,7 @@ class Optimiser:
             ends = climbers.z[is_due], climbers.values[is_due]
             lines = yield from lines_to(modes[is_due], *ends, known, self.evaluator, self.floor)
             is_due[is_due.copy()] = ~lines.are_barred()
-        return is_due
+        return np.asarray(is_due)
 
     def _are_lagging(self, climbers: Climbers, gains: Floats) -> Flags:
         """A few more such gains would leave them too low to matter."""

@@ -27,6 +27,7 @@ CROWD = 200  # effective modes, times D
 MOST_UNSEEN = 0.04  # of the modes of like mass
 LEAST_SEARCH = 6000, 1500  # evaluations, unless `smallest_basin` says: in all, and a dimension
 SLOW = 4000, 1  # evaluations: in all, and times D²
+FAR_BELOW = 20  # in log mass
 EAGER = 10  # a seeder's share, above which it asks for a longer search
 
 
@@ -107,8 +108,10 @@ class Search(Stored):
         return normalised(masses)[1:][self.modes.is_late[1:]]
 
 
-def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> Asking[Search]:
-    """Until it has found a first mode, it may take `n_most` evaluations."""
+def searched(
+    search: Search, context: Context, n_allowed: int, n_most: int, log_z: float = -np.inf
+) -> Asking[Search]:
+    """Until it has found a first mode, it may take `n_most` evaluations. `log_z` is a fit's."""
     ledger, n_first = context.ledger, context.ledger.n_rows
     evaluator = Evaluator(context, search.transform, n_most)
     optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
@@ -123,13 +126,15 @@ def searched(search: Search, context: Context, n_allowed: int, n_most: int) -> A
             optimiser = Optimiser(optimiser.modes, symmetry.folding, evaluator)
         if len(known):
             evaluator.n_left = max(min(evaluator.n_left, n_first + n_allowed - ledger.n_rows), 0)
+        # Modes with none of the mass, as in a funnel's neck, cannot show what is worth folding.
+        if len(known) and known.laplace.log_masses.max() > log_z - FAR_BELOW:
             evaluator.step, n_tests = "symmetry", evaluator.n_left // 2
             symmetry = yield from tested(symmetry, known, optimiser.jitter, evaluator, n_tests)
             optimiser.folding = symmetry.folding
         optimiser.n_spent += ledger.n_rows - n_rows
         if not (yield from turns.step(optimiser)):
             break
-    is_eager = bool(turns.shares.max() > EAGER) if turns.shares.any() else search.is_eager
+    is_eager = turns.most_share > EAGER if turns.most_share else search.is_eager
     accounts = tuple(turns.accounts), turns.owner
     return Search(
         evaluator.transform, optimiser.modes, symmetry, *accounts, knows_periods, is_eager

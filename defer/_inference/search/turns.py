@@ -48,7 +48,7 @@ class Turns:
     def __init__(self, accounts: tuple[Account, ...], owner: int, context: Context) -> None:
         """The owner's climbs are with the optimiser."""
         self.accounts, self.owner, self._context = list(accounts), owner, context
-        self.shares, self._idle = np.zeros(len(accounts)), set[int]()
+        self.most_share, self._idle = 0.0, set[int]()
         self._n_end = 0.0  # the owner's spending when its turn is over
 
     @property
@@ -83,8 +83,8 @@ class Turns:
         self._update(climbers=optimiser.climbers)
         view, accounts = self._view(optimiser), self.accounts
         shares = [each.seeder.share(view._replace(n_spent=each.n_spent)) for each in accounts]
-        self.shares = np.array(shares, float)
-        claims = np.maximum(self.shares, [each.is_busy for each in accounts])
+        self.most_share = max(self.most_share, *shares)
+        claims = np.maximum(shares, [float(each.is_busy) for each in accounts])
         claims *= [each.bonus for each in accounts]
         turns = [k for k in np.flatnonzero(claims).tolist() if k not in self._idle]
         if has_next := bool(turns) and optimiser.evaluator.n_left > 0:
