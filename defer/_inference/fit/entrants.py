@@ -42,6 +42,7 @@ ENTRANTS = (
 
 # A candidate is expected to go on rising for so many batches, and is first judged after so many.
 FORESIGHT, N_TRIALS = 5, 3
+USUAL_WAY = 8  # from the prior, in steps of tempering with a stride of 1
 # In level: the misfit of a fit that is in the wrong place, and the lag of a way that leads nowhere.
 ASTRAY, LOST_WAY = 0.7, 10
 
@@ -70,7 +71,8 @@ def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
     """Whether a global fit is still on its way to the mass."""
     if not ENTRANTS[candidate.entrant].is_global or is_hopeless(candidate, leader):
         return False
-    if candidate.beta < 1 or len(candidate.levels) < N_TRIALS + max(candidate.n_tempered - 8, 0):
+    n_trials = N_TRIALS + max(candidate.n_tempered - USUAL_WAY, 0)  # a slow learner has more
+    if candidate.beta < 1 or len(candidate.levels) < n_trials:
         return True
     return candidate is not leader and outlook(candidate) > leader.level + ASTRAY / 2
 
@@ -135,8 +137,8 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         if number in present or (is_far and ends_low):
             continue
         is_urgent = is_global and aim.is_crowded and is_open
-        is_urgent &= leader.is_stalled or not ENTRANTS[leader.entrant].is_global
-        is_urgent &= leader.usual_efficiency < FAIR or not ENTRANTS[leader.entrant].is_global
+        if ENTRANTS[leader.entrant].is_global:
+            is_urgent &= leader.is_stalled and leader.usual_efficiency < FAIR
         is_wanted = leader.usual_efficiency < wanted_below * (1 if aim.is_sound else 2.5)
         # A global fit is for a leader that is in the wrong place, not for one with a gap.
         is_wanted &= (
@@ -144,7 +146,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         )
         progress = Progress(0, math.inf if is_global else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws
-        cost = size * (1.5 + is_far * 8 / learner.STRIDE)
+        cost = size * (1.5 + is_far * USUAL_WAY / learner.STRIDE)
         is_due = n_spent >= min(
             cost * (2 if leader.rise > 0.05 else 1), max(aim.n_left / 8, cost / 2)
         )

@@ -7,6 +7,7 @@ from scipy import special, stats
 from defer._inference.search.searching import Search
 from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.nearby import Nearby
+from defer._inference.search.seeders.restarts import Restarts
 from defer._inference.search.seeders.slabs import Slabs
 from rounds import drawn_and_climbed, go_on, hinted, new_context
 from search_problems import make_modal
@@ -102,3 +103,17 @@ def test_hops_find_a_neighbour_that_has_next_to_none_of_the_prior():
 
     assert len(hinted(log_density, [0.4] * 3, n_total=5000)[0].laplace) == 1
     assert len(hinted(log_density, [0.4] * 3, Hops(), n_total=5000)[0].laplace) == 2
+
+
+def test_restarts_go_on_until_few_modes_are_left_unseen():
+    """Twelve equal modes in 12 dimensions, whose tails are too light to show in any draw."""
+    centres = np.random.default_rng(0).uniform(0.15, 0.85, (12, 12))
+
+    def log_density(u):
+        return special.logsumexp(-0.5 * np.square((u[:, None] - centres) / 0.01).sum(2), axis=1)
+
+    search, context = hinted(log_density, centres[0], Restarts(), n_total=1500, n_allowed=500)
+    assert len(search.laplace) < 12 and search.has_unseen_modes
+    search = go_on(search, context, log_density, 20_000)
+    assert len(search.laplace) == 12 and not search.has_unseen_modes
+    assert search.modes.n_reached.sum() == pytest.approx(3 / search.smallest_basin, rel=0.1)
