@@ -1,5 +1,6 @@
 """The runs that make up the score. They use the public interface alone, so suit any commit."""
 
+import inspect
 import math
 import signal
 import warnings
@@ -100,7 +101,8 @@ def set_up(case: Case, folder: Path) -> tuple[Shape, dict[str, Any]]:
     if group == "shapes":
         return make_shape(name, seed, folder), {"max_evals": SHAPES[name][0]}
     if group in RIDGE_OPTIONS:
-        return RIDGES[name](), dict(RIDGE_OPTIONS[group])
+        offered = inspect.signature(defer.infer).parameters  # the release has no smallest_basin
+        return RIDGES[name](), {k: v for k, v in RIDGE_OPTIONS[group].items() if k in offered}
     shape = EVERYDAY[name](folder)
     options: dict[str, Any] = {"tol": LOOSE_TOL}
     if group == "everyday, warm":
