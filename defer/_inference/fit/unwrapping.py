@@ -32,10 +32,11 @@ def unwrapped(transform: CubeTransform, z: Floats, masses: Floats) -> CubeTransf
     if not len(transform.periodic_axes):
         return transform
     z = z[:, np.unique(evenly_picked(np.log(masses + 1e-300), N_POINTS))]
-    shares = shares_near_faces(transform.moved(z)[transform.periodic_axes])
-    if not len(axes := transform.periodic_axes[shares > LEAST_SHARE]):
+    before = transform.moved(z)
+    shares = shares_near_faces(before[transform.periodic_axes])
+    done = [each.axis for each in transform.unwrappings]
+    if not len(axes := np.union1d(transform.periodic_axes[shares > LEAST_SHARE], done).astype(int)):
         return transform
-    axes = np.union1d(axes, [each.axis for each in transform.unwrappings]).astype(int)
     new, is_input = replace(transform, unwrappings=()), ~np.isin(np.arange(len(z)), axes)
     moved = new.moved(z)
     for axis in axes:
@@ -45,11 +46,18 @@ def unwrapped(transform: CubeTransform, z: Floats, masses: Floats) -> CubeTransf
             moved = found.applied(moved, 1)
         is_input[axis] = True
     is_better = shares_near_faces(moved[new.periodic_axes]).sum() < MOST_LEFT * shares.sum()
+    # An unwrapping that was fitted to a short stretch is wrong further along.
+    is_better |= bool(done) and spread(moved[axes]) < MOST_LEFT**2 * spread(before[axes])
     return new if is_better else transform
 
 
 def shares_near_faces(z: Floats) -> Floats:
     return np.asarray((abs(ndtr(z) - 0.5) > 0.5 - NEAR_FACE).mean(axis=1))
+
+
+def spread(z: Floats) -> float:
+    """The sum of the angles' circular variances."""
+    return sum(1 - abs(resultant(each)) for each in ndtr(z))
 
 
 def wrapped(turns: Floats) -> Floats:
