@@ -91,7 +91,7 @@ def with_search(
     log_z = state.contest.leader.log_z if state.contest.candidates else -math.inf
     search = yield from searched(state.search, context, n_search, max(n_search, n_most), log_z)
     n_more = int(SEARCH_SHARES[True][1] * n) - (context.ledger.n_evals - n_first)
-    if search.is_promising and not was_promising and n_more > 0:
+    if search.is_promising and not (was_promising or state.has_gap) and n_more > 0:
         search = yield from searched(search, context, n_more, n_more, log_z)
     return replace(state, search=search)
 
@@ -106,7 +106,7 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     yield from stage.check(Evaluator(context, state.search.transform, n_check), n_for_ridges)
     n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
-        n = max(3 * stage.n_drawn, min(n_allowed / 3, 4000), 500)
+        n = max(3 * stage.n_drawn, min(n_allowed / (3 if stage.trail is None else 10), 4000), 500)
         n = min(n, state.draws_wanted(goal, ledger.n_evals)) if goal.can_end_early else n
         n = max(n + N_REPLICATES - 1, context.settings.batch_size)
         yield from stage.draw(n_left if n > 0.8 * n_left else int(n))
@@ -155,15 +155,20 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
     if state.contest.is_open_ended:
         return SEARCH_SHARES[search.is_promising][0] * n
     grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
-    n_usual = SEARCH_SHARES[search.is_promising][grade] * n
+    # While a fit has a gap, climbs mostly find places in it, and learning finds them sooner.
+    n_usual = SEARCH_SHARES[search.is_promising and not state.has_gap][grade] * n
     if state.is_sound and is_search_short(search, goal):
         n_usual = EARLY_SEARCH_SHARE * n
     if state.is_promising and search.smallest_basin > max(WANTED_BASIN, goal.smallest_basin):
         n_usual = EARLY_SEARCH_SHARE * n
-    if goal.can_end_early and n_evals + n == goal.max_evals and state.is_promising:
-        assert standing is not None  # the user's goal comes before the usual search
-        n_spare = n - 1.5 * standing.n_draws / goal.progress(standing)
-        return min(n_usual, n_spare) if n_spare > least else n_usual
+    if goal.can_end_early and standing is not None and standing.is_promising:
+        # The user's goal comes before the usual search, unless it is out of reach.
+        n_lacking, n_left = (
+            standing.n_draws * (1 / goal.progress(standing) - 1),
+            goal.max_evals - n_evals,
+        )
+        n_spare = max(n_left - 1.4 * n_lacking, least) if n_left > 1.15 * n_lacking else n
+        return min(n_usual, n_spare)
     if goal.can_end_early or standing is None or not standing.is_sound:
         return n_usual
     n_draws = max(MEASURE_SHARE * (n_evals + n), 1.2 * standing.n_draws / ENOUGH.progress(standing))

@@ -30,6 +30,10 @@ class RunState(Stored):
     def is_promising(self) -> bool:
         return self.standing is not None and self.standing.is_promising
 
+    @property
+    def has_gap(self) -> bool:
+        return self.standing is not None and self.standing.has_gap
+
     def meets(self, goal: Goal, n_evals: int) -> bool:
         return self.is_precise(goal, n_evals) and self.has_searched(goal)
 

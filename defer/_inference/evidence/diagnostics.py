@@ -12,7 +12,7 @@ from ..run.persistent import Report
 from .estimate import Estimate
 
 # A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
-LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 150, 1500
+LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 150, 1000
 # A tail is heavy beyond a Pareto k and a tail mass. With little mass even a high k is harmless.
 HEAVY_TAILS = (0.7, 0.02), (0.55, 0.08)
 # Between these k, from none to all of the tail mass joins the error bar.

@@ -63,12 +63,18 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
     is_brief = modes.n_spent < least_search(context.n_dim) * (1 if search.is_eager else 2)
     is_blind = search.smallest_basin > BLIND_BASIN and is_brief
+    if is_blind and search.is_eager:
+        return True
+    if len(modes.laplace) + len(modes.minor) < 2:
+        return False
+    labels = modes_of(regions, draws := estimate.sample(2000))
     # Among many peaks of any height, a brief search seldom finds the highest.
-    if is_blind and (search.is_eager or len(modes.laplace) + len(modes.minor) > MANY_MODES):
+    tops = search.transform.from_coordinates(modes.laplace.centres).T
+    n_peaks = len(np.unique(labels[log_terms(regions, tops).argmax(axis=0)])) + len(modes.minor)
+    if is_blind and n_peaks > MANY_MODES:
         return True
     if min(len(modes.laplace), len(regions.weights) // n_images) < 2:
         return False
-    labels = modes_of(regions, draws := estimate.sample(2000))
     of_draws = labels[log_terms(regions, draws).argmax(axis=0)]
     shares = np.bincount(of_draws, minlength=len(labels)) / len(of_draws)
     is_counted = shares > min(LEAST_COUNTED_SHARE / n_images, LEAST_COUNTED_RATIO * shares.max())

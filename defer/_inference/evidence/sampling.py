@@ -121,7 +121,8 @@ class Stage:
         shares, gains = normalised(log_weights), np.concatenate(self._gains)
         is_gap = shares * gains > max(GAP_DRAW, ESCAPED / len(shares))
         drawn = float(shares[is_gap] @ (1 - 1 / gains[is_gap]).clip(0))
-        return max(drawn, WALKERS_FIND * self._ridge_share / (1 + self._ridge_share))
+        followed = self._ridge_share / (1 + self._ridge_share)
+        return max(drawn - followed, 0) + WALKERS_FIND * followed
 
     def _log_weights(self) -> Floats:
         batches = self._context.ledger.batches[self._first_batch :]

@@ -142,7 +142,12 @@ class Candidate(Stored):
         is_kept = (abs(rows.z) < LOST_Z).all(axis=0)
         if len(numbers) > 1:
             is_kept &= is_fair(np.split(rows.log_weights, np.cumsum(sizes[-len(numbers) : -1])))
-        return folded(fewer(rows.take(np.flatnonzero(is_kept)[-n_latest:]), n), folding, rng)
+        kept = np.flatnonzero(is_kept)[-n_latest:]
+        rows = rows.take(kept)
+        if len(kept):  # those that were dropped still count in the mean weight
+            n_all = len(is_kept) - kept[0] * (len(kept) == n_latest)
+            rows = rows._replace(log_proposals=rows.log_proposals + math.log(n_all / len(kept)))
+        return folded(fewer(rows, n), folding, rng)
 
 
 def folded(rows: Rows, folding: Folding, rng: np.random.Generator) -> Rows:

@@ -64,7 +64,8 @@ def leader_of(candidates: Sequence[Candidate]) -> Candidate:
 def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
     """It has had the leader's draws, and can make nothing of them."""
     is_follower = ENTRANTS[candidate.entrant].start == Start.DRAWS and len(candidate.levels) > 0
-    return is_follower and outlook(candidate) < leader.level - LOST_WAY
+    lag = min(ASTRAY * candidate.fit[0].family.n_dim, LOST_WAY)
+    return is_follower and outlook(candidate) < leader.level - lag
 
 
 def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
