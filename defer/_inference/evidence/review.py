@@ -31,7 +31,7 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
         return None, False
     if stage.is_global:  # it has lost the same share of the other modes, which nothing makes up
         known_share = math.exp(min(stage.modes.log_mass - estimate.log_z, 0))
-        lost = stage.missed_share * (1 - known_share) * (stage.modes.n_effective > 2 * MANY_MODES)
+        lost = stage.missed_share() * (1 - known_share) * (stage.modes.n_effective > 2 * MANY_MODES)
         is_still_finding = False
     else:
         lost, is_still_finding = (

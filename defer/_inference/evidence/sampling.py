@@ -13,7 +13,7 @@ from ..fit.candidate import Candidate, folded
 from ..fit.contest import Contest
 from ..fit.entrants import ENTRANTS
 from ..fit.folding import Folding
-from ..fit.laplace import KnownModes
+from ..fit.laplace import LOG_SHORTFALL, KnownModes
 from ..fit.parts import Part, log_fit, normalised_fit
 from ..fit.proposal import Proposal, defended
 from ..fit.training import fewer
@@ -34,6 +34,7 @@ N_TRIAL_DRAWS = 3000
 TRAIL_SHARES = 0.12, 0.05  # of its own form and its wide one
 WALKERS_FIND = 0.2  # about this much of a gap, of which a followed ridge shows all
 GAP_DRAW = 0.003  # a share of the estimate
+LEAST_SHOWN = 0.01  # of the mass, which should get a draw
 # Earlier stages are given up if this share of the mass lies where theirs was so many times thinner.
 THIN_SHARE, THIN_RATIO = 0.002, 50
 
@@ -76,13 +77,16 @@ class Stage:
         for each in rivals:
             parts += [replace(p, weight=p.weight * RIVAL_SHARE / len(rivals)) for p in each.fit]
         n_fitted = len(parts)
-        self.missed_share = self.unfitted_share = 0.0  # of the known modes' mass
+        self.unfitted_share = 0.0  # of the known modes' mass
         log_z = leader.log_z if leader.log_z > -math.inf else modes.log_mass
-        if len(modes) and (is_missed := modes.missed_by(leader.fit, log_z)).any():
+        self._log_shortfalls = (
+            modes.log_shortfalls(leader.fit, log_z) if len(modes) else np.empty(0)
+        )
+        if (is_missed := self._log_shortfalls > LOG_SHORTFALL).any():
             missed, ratio = modes.heaviest(is_missed), math.exp(min(modes.log_mass - log_z, 20))
             parts.append(replace(missed, weight=min(max(missed.weight * ratio, 0.01), 0.5)))
-            self.missed_share = float(modes.part.normals.weights[is_missed].sum())
-            self.unfitted_share = (self.missed_share - missed.weight) * min(ratio, 1)
+            missed_share = float(modes.part.normals.weights[is_missed].sum())
+            self.unfitted_share = (missed_share - missed.weight) * min(ratio, 1)
         self.fit = normalised_fit(parts)
         self._proposal = defended(self.fit, WIDE_SHARE, 1)
         self.trail: Part | None = None
@@ -112,6 +116,12 @@ class Stage:
             len(self._context.ledger.batches),
             self._context.ledger.n_rows,
         )
+
+    def missed_share(self) -> float:
+        """Of the known modes' mass, where the fit is too thin for its draws to show any like it."""
+        least = max(LOG_SHORTFALL, math.log(self.n_drawn * LEAST_SHOWN))
+        is_missed = self._log_shortfalls > least
+        return float(self.modes.part.normals.weights[is_missed].sum()) if is_missed.any() else 0.0
 
     def gap_share(self) -> float:
         """Of the mass, where one draw without the trail would have been much of the estimate."""

@@ -74,7 +74,7 @@ class Candidate(Stored):
     @property
     def rise(self) -> float:
         """Of the level, in a batch. One lucky draw can lift a level far above the next few."""
-        n = max(2, len(self.levels) // 4)
+        n = min(max(2, len(self.levels) // 4), 4)
         if len(self.levels) < 2 * n:
             return math.inf
         rise = (np.median(self.levels[-n:]) - np.median(self.levels[-2 * n : -n])) / n

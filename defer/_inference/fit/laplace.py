@@ -90,12 +90,15 @@ class KnownModes:
         return self.part.take(rows[: max_components(self.part.normals.n_dim)])
 
     def missed_by(self, fit: Fit, log_z: float) -> Flags:
-        """By normal. `log_z` is the evidence that the fit's own draws give."""
+        return self.log_shortfalls(fit, log_z) > LOG_SHORTFALL
+
+    def log_shortfalls(self, fit: Fit, log_z: float) -> Floats:
+        """By normal, how much too low the fit is there. Its own draws give `log_z`."""
         part, log_share = self.part, self.log_mass - max(log_z, self.log_mass - 50)
         z = part.transform.inverse(part.normals.means.T)
         log_heights = part.normals.log_heights - part.transform.forward(z)[1] + log_share
         does_matter = np.log(part.normals.weights) + log_share > LEAST_LOG_SHARE
-        return np.asarray(does_matter & (log_heights > log_fit(fit, z) + LOG_SHORTFALL))
+        return np.where(does_matter, log_heights - log_fit(fit, z), -np.inf)
 
     def _normals_at(self, laplace: Laplace) -> NormalMixture:
         axes, lengths, _ = np.linalg.svd(laplace.scales)
