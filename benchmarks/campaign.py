@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from measure import Runner, Target, measure
 from methods import METHODS
-from problems import make_problem
+from problems.suite import make_problem
 from store import Row, Store
 
 
@@ -42,7 +42,7 @@ def run_problem(
 ) -> list[Row]:
     """Run one method on one problem, and return its signed errors at each budget."""
     problem = make_problem(problem_name, seed)
-    target = Target(problem.log_density, problem.n_dim)
+    target = Target(problem.log_likelihood, problem.n_dim)
     rows = [
         {
             "method": name + done.estimate.variant,

@@ -1,4 +1,4 @@
-"""The pictures of the comparison, from stored rows and draws."""
+"""The pictures of the paper's experiments, from stored rows and draws."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from quadrature import Array
+from problems import Array
 from scores import Scores, absolute
 from tables import LABELS
 
 COLOURS = {
     "infer": "tab:red",
     "approximate": "tab:orange",
-    "nautilus": "tab:cyan",
-    "nautilus-discard": "tab:cyan",
     "dynesty-static": "tab:blue",
     "dynesty-evidence": "tab:blue",
     "dynesty-posterior": "tab:purple",
-    "ultranest": "tab:green",
-    "vegas": "tab:olive",
     "deference": "tab:brown",
     "grid": "black",
     "rejection": "tab:gray",
@@ -29,7 +25,7 @@ COLOURS = {
     "CR1+CR3": "tab:green",
     "CR1": "tab:gray",
 }
-DASHED = ("nautilus-discard", "dynesty-static", "grid", "rejection")
+DASHED = ("dynesty-static", "grid", "rejection")
 N_BINS = 24
 SHORTEST_TIME = 0.02  # seconds; under a CPU limit, the CPU clock ticks only every few milliseconds
 
@@ -86,7 +82,7 @@ def decision_time(scores: Scores, problem: str) -> Figure:
     figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
     for method in COLOURS:
-        if method not in ("nautilus-discard", "grid", "rejection"):
+        if method not in ("grid", "rejection"):
             _curve(axes, scores, method, problem, "own_seconds")
     axes.set(xlabel="evaluations", ylabel="own CPU time an evaluation (µs)", title=problem)
     axes.grid(alpha=0.25)

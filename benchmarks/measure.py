@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from quadrature import Array
+from problems import Array
 
 
 class OutOfTime(BaseException):

@@ -10,14 +10,16 @@ from time import process_time
 from typing import Any, NamedTuple
 
 import defer
-from everyday_problems import EVERYDAY
 from measure import Target
-from outside_problems import OUTSIDE, make_outside
-from problems import make_problem
-from random_runs import faults_of, finished_run, is_same, options_of, problem_of
-from ridge_problems import RIDGES
-from search_problems import eprv3, make_modal, transit_search
-from shape_problems import SHAPES, WITH_DATA, Shape, make_shape, on_cube
+from problems import Problem
+from problems.everyday import EVERYDAY
+from problems.outside import OUTSIDE, make_outside
+from problems.planets import eprv3
+from problems.random_runs import faults_of, finished_run, is_same, options_of, problem_of
+from problems.ridges import RIDGES
+from problems.search import make_modal, transit_search
+from problems.shapes import SHAPES, WITH_DATA, make_shape
+from problems.suite import make_problem
 from store import Row
 
 STANDARD_BUDGET, LARGE_BUDGET, LARGE_DIM = 100_000, 300_000, 30
@@ -29,6 +31,7 @@ RIDGE_OPTIONS = {
 }
 MODAL = "unequal8", "heavy10", "lopsided8", "motley8"
 PERIODIC = "transit_search", "eggbox2", "eprv3_1", "eprv3_3", "eprv3_5"
+TWO_PLANETS, TWO_PLANETS_BUDGET = ("eprv3_1_2", "eprv3_3_2", "eprv3_6_2"), 1_000_000
 # CPU seconds after which a run counts as hung: a small random one, and any other.
 HANG_SECONDS = 100, 900
 
@@ -63,12 +66,15 @@ GROUPS = {
         tuple(n for n, (budget, _) in SHAPES.items() if budget <= LARGE_BUDGET), (1, 3)
     ),
     "random": Group(("random",), (200, 1000)),
+    "long": Group(
+        tuple(n for n, (budget, _) in SHAPES.items() if budget > LARGE_BUDGET) + TWO_PLANETS, (0, 1)
+    ),
 }
 
 
 def cases(is_full: bool, has_data: bool) -> Iterator[Case]:
     """List the runs of a tier. The quick tier's are among the full one's."""
-    with_data = {*EVERYDAY, *WITH_DATA, *PERIODIC[2:]}
+    with_data = {*EVERYDAY, *WITH_DATA, *PERIODIC[2:], *TWO_PLANETS}
     with_data |= {name for name, listing in OUTSIDE.items() if listing.has_data}
     for group, (problems, n_seeds) in GROUPS.items():
         for name in problems:
@@ -77,47 +83,47 @@ def cases(is_full: bool, has_data: bool) -> Iterator[Case]:
                 yield from (Case(group, name, seed) for seed in range(n_seeds[is_full]))
 
 
-def searched(name: str, seed: int, folder: Path) -> Shape:
-    """Build a problem of the search's study."""
+def searched(name: str, seed: int, folder: Path) -> Problem:
+    """Build a problem whose mass is hard to find. One of EPRV3 has one planet, unless named."""
     if name in MODAL:
         modal = make_modal(name, seed)
-        return on_cube(modal.n_dim, modal.log_density, 0.0)
+        return Problem(modal.n_dim, modal.log_likelihood, 0.0)
     if name.startswith("eprv3"):
-        problem = eprv3(folder, int(name[-1]), 1)
-    else:
-        problem = transit_search() if name == "transit_search" else make_problem(name)
-    return on_cube(problem.n_dim, problem.log_density, problem.log_z)
+        return eprv3(folder, *map(int, f"{name}_1".split("_")[1:3]))
+    return transit_search() if name == "transit_search" else make_problem(name)
 
 
-def set_up(case: Case, folder: Path) -> tuple[Shape, dict[str, Any]]:
+def set_up(case: Case, folder: Path) -> tuple[Problem, dict[str, Any]]:
     """Give the problem, and the options that are not the defaults."""
     group, name, seed = case
     if group.startswith("outside"):
-        shape = make_outside(name, folder)
-        budget = LARGE_BUDGET if shape.n_dim >= LARGE_DIM else STANDARD_BUDGET
-        return shape, {"max_evals": budget if group == "outside" else budget // 10}
+        problem = make_outside(name, folder)
+        budget = LARGE_BUDGET if problem.n_dim >= LARGE_DIM else STANDARD_BUDGET
+        return problem, {"max_evals": budget if group == "outside" else budget // 10}
     if group == "search":
         return searched(name, seed, folder), {}
-    if group == "shapes":
+    if name in TWO_PLANETS:
+        return searched(name, seed, folder), {"max_evals": TWO_PLANETS_BUDGET}
+    if group in ("shapes", "long"):
         return make_shape(name, seed, folder), {"max_evals": SHAPES[name][0]}
     if group in RIDGE_OPTIONS:
         offered = inspect.signature(defer.infer).parameters  # the release has no smallest_basin
         return RIDGES[name](), {k: v for k, v in RIDGE_OPTIONS[group].items() if k in offered}
-    shape = EVERYDAY[name](folder)
+    problem = EVERYDAY[name](folder)
     options: dict[str, Any] = {"tol": LOOSE_TOL}
     if group == "everyday, warm":
         first = {"vectorized": True, "rng": 1000 + seed, "progress": False}
-        options["hints"] = defer.infer(shape.log_likelihood, shape.prior, **options | first)
-    return shape, options
+        options["hints"] = defer.infer(problem.log_likelihood, problem.prior, **options | first)
+    return problem, options
 
 
 def fixed_run(case: Case, folder: Path) -> tuple[defer.Posterior, float, float, list[str]]:
     """Give the result, the right log Z, the own CPU seconds, and any faults."""
-    shape, options = set_up(case, folder)
-    target = Target(shape.log_likelihood, shape.n_dim)
-    options |= {"n_dim": shape.n_dim, "vectorized": True, "rng": case.seed, "progress": False}
-    posterior = defer.infer(target, shape.prior, **options)
-    return posterior, shape.log_z, target.own_seconds, []
+    problem, options = set_up(case, folder)
+    target = Target(problem.log_likelihood, problem.n_dim)
+    options |= {"n_dim": problem.n_dim, "vectorized": True, "rng": case.seed, "progress": False}
+    posterior = defer.infer(target, problem.prior, **options)
+    return posterior, problem.log_z, target.own_seconds, []
 
 
 def random_run(case: Case, _: Path) -> tuple[defer.Posterior, float, float, list[str]]:

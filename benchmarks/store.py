@@ -1,10 +1,12 @@
-"""Results on disk: one CSV file for each study and method, appended to as runs finish."""
+"""Results on disk: one CSV file for each study and method, with a row a run and its commit."""
 
 import csv
 import io
 import json
 import os
 import platform
+import subprocess
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 Row = dict[str, Any]
 
 BENCHMARKS = Path(__file__).parent
+TEXT_COLUMNS = "version", "commit"
 
 
 def results_folder(quick: bool) -> Path:
@@ -29,6 +32,20 @@ def hardware() -> str:
     model = models[0] if models else platform.processor()
     system = f"{platform.system()} {platform.machine()}"
     return f"{model}, {os.cpu_count()} cores, {system}, Python {platform.python_version()}"
+
+
+@cache
+def library_commit() -> str:
+    """Name the last commit that changed the library, with a + if it has been edited since."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", *arguments, "--", "../defer"]
+        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True).strip()
+
+    try:
+        return git("log", "-1", "--format=%h") + "+" * bool(git("status", "--porcelain"))
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
 
 
 def _parse(text: str) -> int | float | str:
@@ -49,7 +66,7 @@ class Store:
     def rows(self, name: str = "*") -> list[Row]:
         """Read the rows of one method, or of all."""
         return [
-            {key: text if key == "version" else _parse(text) for key, text in row.items()}
+            {key: text if key in TEXT_COLUMNS else _parse(text) for key, text in row.items()}
             for path in sorted(self.folder.glob(f"{name}.csv"))
             for row in csv.DictReader(path.read_text().splitlines())
         ]
@@ -59,6 +76,7 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         computers = json.dumps(self.hardware() | {name: hardware()}, indent=0, sort_keys=True)
         (self.folder / "hardware.json").write_text(computers + "\n")
+        rows = [row | {"commit": row.get("commit") or library_commit()} for row in rows]
         path, text = self.folder / f"{name}.csv", io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
         if not path.exists():

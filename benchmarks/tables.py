@@ -1,12 +1,11 @@
-"""The Markdown tables of the comparison, from stored rows."""
+"""The Markdown tables of the paper's experiments, from stored rows."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pages import markdown
-from problems import SUITE
-from scores import Match, Score, Scores, absolute
+from scores import Score, Scores, absolute
 from store import Row
 
 # Also the order of columns.
@@ -19,8 +18,6 @@ LABELS = {
     "dynesty-evidence": "dynesty evidence",
     "dynesty-posterior": "dynesty posterior",
     "ultranest": "UltraNest",
-    "vegas": "vegas",
-    "cubature": "SciPy cubature",
     "deference": "deference",
     "deference-explore": "deference, exploring",
     "ptmcmc": "PTMCMCSampler",
@@ -28,8 +25,6 @@ LABELS = {
     "grid": "grid",
     "rejection": "rejection",
 }
-# Of each tool with an error bar, the variant whose bar is the most honest.
-LEADING_METHODS = ("infer", "nautilus-discard", "dynesty-static", "ultranest", "vegas", "cubature")
 
 
 def _number(value: float) -> str:
@@ -49,10 +44,6 @@ def _span(values: Sequence[int]) -> str:
     return f"{min(values)}" if min(values) == max(values) else f"{min(values)} to {max(values)}"
 
 
-def _methods(scores: Scores) -> list[str]:
-    return [method for method in LABELS if method in scores.methods]
-
-
 def hardware(computers: dict[str, str]) -> str:
     """Name the computer that `infer` ran on, and any method that ran on another."""
     main = computers.get("infer", next(iter(computers.values())))
@@ -61,105 +52,6 @@ def hardware(computers: dict[str, str]) -> str:
         names = [LABELS[name] for name, computer in computers.items() if computer == other]
         sentences.append(f"For {', '.join(names)}: {other}.")
     return " ".join(sentences)
-
-
-def errors(scores: Scores, budget: int) -> str:
-    """Tabulate every method's error within `budget`, with each problem's best in bold."""
-
-    def cell(score: Score | None, best: float) -> str:
-        if score is None:
-            return ""
-        text = f"**{_number(score.error)}**" if score.error == best else _number(score.error)
-        if score.n_evals < 0.85 * budget and np.isfinite(score.error):
-            text += f" ({_count(score.n_evals)})"
-        return text + "†" * score.hit_time_limit
-
-    methods, lines = _methods(scores), []
-    for problem in scores.problems:
-        line = [scores.within(method, problem, budget) for method in methods]
-        best = min(score.error for score in line if score)
-        lines.append([f"`{problem}`", *(cell(score, best) for score in line)])
-    return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
-
-
-def head_to_head(matches: list[Match]) -> str:
-    """Set `infer` against the most accurate peer, at that peer's number of evaluations."""
-
-    def cell(score: Score, is_clearly_better: bool) -> str:
-        return f"**{_number(score.error)}**" if is_clearly_better else _number(score.error)
-
-    lines = [
-        [
-            f"`{match.problem}`",
-            LABELS[match.peer.method],
-            _count(match.peer.n_evals),
-            cell(match.peer, match.ratio > 2),
-            cell(match.ours, match.ratio <= 0.5),
-        ]
-        for match in matches
-    ]
-    return markdown(["Problem", "Best peer", "Evaluations", "Its error", "`infer`'s error"], lines)
-
-
-def headline(matches: list[Match]) -> str:
-    """Sum up the head-to-head on the suite in a sentence."""
-    matches = [match for match in matches if match.problem in SUITE]
-    n_wins = sum(match.ratio <= 0.5 for match in matches)
-    losses = [f"`{m.problem}` ({LABELS[m.peer.method]})" for m in matches if m.ratio > 2]
-    return (
-        "Given as many evaluations as its most accurate peer, `infer` has at most half that "
-        f"peer's error in log Z on {n_wins} of {len(matches)} test densities, is within a factor "
-        f"of two on {len(matches) - n_wins - len(losses)}, and is more than twice as far off on "
-        f"{' and '.join(losses) or 'none'}."
-    )
-
-
-def evals_to_reach(scores: Scores, error: float) -> str:
-    """Tabulate the evaluations that each method needs for an error."""
-
-    def cell(method: str, problem: str) -> str:
-        if not scores.budgets(method, problem):
-            return ""
-        n_evals = scores.evals_to_reach(method, problem, error)
-        return "no" if n_evals is None else _count(n_evals)
-
-    methods = _methods(scores)
-    lines = [[f"`{p}`", *(cell(method, p) for method in methods)] for p in scores.problems]
-    return markdown(["Problem", *(LABELS[method] for method in methods)], lines)
-
-
-def coverage_and_time(scores: Scores, budget: int) -> tuple[str, str]:
-    """Tabulate how honest each method's error bar is and what it costs; then the details."""
-    lines, details = [], []
-    for method in _methods(scores):
-        scored = [s for p in SUITE if (s := scores.within(method, p, budget)) is not None]
-        runs = [row for score in scored for row in score.answers]
-        if not runs:
-            continue
-        barred = [row for row in runs if np.isfinite(row["error_bar"])]
-        covered = sum(abs(row["log_z_error"]) <= 2 * row["error_bar"] for row in barred)
-        micros = [1e6 * row["own_seconds"] / row["n_evals"] for row in runs if row["n_evals"]]
-        share = f"{covered / len(barred):.0%} of {len(barred)}" if barred else "no bar"
-        figures = [share, _number(float(np.median(micros)))]
-        if method in LEADING_METHODS:
-            lines.append([LABELS[method], *figures])
-        details.append(
-            [
-                LABELS[method],
-                runs[0]["version"],
-                str(len(scored)),
-                _span([len(score.answers) for score in scored]),
-                _number(float(np.median([row["error_bar"] for row in barred]))) if barred else "",
-                *figures,
-                f"{_number(min(micros))} to {_number(max(micros))}",
-            ]
-        )
-    header = ["Runs within two error bars", "Own µs an evaluation"]
-    settings = ["Version", "Problems", "Seeds", "Median error bar"]
-    return (
-        markdown(["Method", *header], lines),
-        markdown(["Method", *settings, *header, "Range"], details),
-    )
 
 
 def side_by_side(

@@ -64,6 +64,13 @@ def log_integral(result, bounds):
     return result.log_z + sum(math.log(high - low) for low, high in pairs)
 
 
+def allowance(result, least):
+    """For an error in log Z: four error bars if there are any, each under 0.01."""
+    error_bar = getattr(result, "log_z_err", 0)
+    assert error_bar < 0.01
+    return max(least, 4 * error_bar)
+
+
 def bits(result):
     """Equal for two results only if they agree bit for bit."""
     if isinstance(result, defer.Approximation):

@@ -15,8 +15,8 @@ import run
 import store
 from measure import Estimate, Target, afresh, measure
 from methods import METHODS
-from problems import SHIFTED, SUITE, make_problem
-from real_problems import SCHOOL_EFFECTS, SCHOOL_ERRORS, eight_schools, eprv3
+from problems.schools import SCHOOL_EFFECTS, SCHOOL_ERRORS, eight_schools
+from problems.suite import SHIFTED, SUITE, make_problem
 from scores import Scores
 from studies import report, suite
 
@@ -39,16 +39,16 @@ def test_log_z_matches_known_values(name):
     assert make_problem(name).log_z == pytest.approx(INDEPENDENT_LOG_Z[name], abs=1e-5)
 
 
-def covering_proposals(problem):
+def covering_proposals(name, problem):
     """Distributions whose even mixture covers the problem, built without its `log_z`."""
-    n_dim, family = problem.n_dim, problem.name.rstrip("0123456789")
+    n_dim, family = problem.n_dim, name.rstrip("0123456789")
     if family.endswith(("cigar", "canoe")):
-        centre = problem.log_density.keywords["centre"]
+        centre = problem.log_likelihood.keywords["centre"]
         shapes = [(0.01, 0.99), (0.01, 0.95), (0.02, 0.6), (0.08, 0)]
         covs = [var * (rho + (1 - rho) * np.eye(n_dim)) for var, rho in shapes]
         return [stats.multivariate_normal(centre, cov) for cov in covs]
     if family == "tilted":
-        whitening = problem.log_density.keywords["whitening"]
+        whitening = problem.log_likelihood.keywords["whitening"]
         cov = 1.2 * np.linalg.inv(whitening @ whitening.T)
         return [stats.multivariate_normal(problem.mean, cov)]
     if family == "mixture":
@@ -64,13 +64,13 @@ STAND_INS = {"banana6": "banana2", "loggamma10": "loggamma5", "shells5": "shells
 @pytest.mark.parametrize("name", [STAND_INS.get(name, name) for name in SUITE + SHIFTED])
 def test_stated_answers_agree_with_importance_sampling(name):
     problem, rng, n = make_problem(name), np.random.default_rng(0), 40_000
-    proposals = covering_proposals(problem)
+    proposals = covering_proposals(name, problem)
     points = [each.rvs(n, random_state=rng) for each in proposals]
     points = np.concatenate([*points, rng.random((n, problem.n_dim))])
     n_drawn = len(points)
     points = points[((points > 0) & (points < 1)).all(axis=1)]
     proposal = (1 + sum(each.pdf(points) for each in proposals)) / (len(proposals) + 1)
-    log_values = problem.log_density(points)
+    log_values = problem.log_likelihood(points)
     weights = np.exp(log_values - problem.log_z) / proposal / n_drawn
     error = np.sqrt(weights @ weights)
     assert error < 0.15
@@ -106,19 +106,6 @@ def test_eight_schools_reference_follows_from_the_model():
     assert log_z == pytest.approx(problem.log_z, abs=0.02)
 
 
-def test_planet_likelihood_is_the_normal_density_of_the_residuals(tmp_path):
-    rng = np.random.default_rng(0)
-    days, velocity, error = np.sort(rng.uniform(0, 600, 20)), rng.normal(size=20), np.ones(20)
-    np.savetxt(tmp_path / "rvs.txt", np.column_stack([days, velocity, error]))
-    offset, jitter, period, amplitude = 0.3, 1.5, 42.0, 2.0
-    circular = offset + amplitude * np.cos(0.5 + 1.0 + 2 * np.pi * (days - 300) / period)
-    lag = days[:, None] - days
-    cov = 3 * np.exp(-2 * np.sin(np.pi * lag / 20) ** 2 - lag**2 / 5000) + 3.25 * np.eye(20)
-    theta = np.array([[offset, jitter, period, amplitude, 0, 0.5, 1.0]])
-    expected = stats.multivariate_normal.logpdf(velocity, circular, cov)
-    assert eprv3(tmp_path / "rvs.txt").log_likelihood(theta) == pytest.approx([expected])
-
-
 def test_forecast_likelihood_and_prediction_belong_to_one_joint_density():
     example = examples.load("spectral_mixture")
     years, passengers = example.load_series()
@@ -150,7 +137,7 @@ def test_own_time_leaves_out_the_density_and_a_limit_keeps_earlier_answers():
     assert (second.budget, second.estimate.status) == (1000, "time limit")
 
 
-def test_scores_keep_a_stopped_answer_and_ignore_a_lucky_crossing():
+def test_scores_keep_a_stopped_answer():
     def rows(method, *errors):
         return [
             {"method": method, "problem": "p", "seed": 0, "budget": 10**k, "n_evals": 10**k}
@@ -158,15 +145,10 @@ def test_scores_keep_a_stopped_answer_and_ignore_a_lucky_crossing():
             for k, error in enumerate(errors, start=1)
         ]
 
-    scores = Scores(
-        rows("vegas", 0.001, -0.5, 0.004)
-        + rows("ultranest", 0.5, -0.002, np.nan)
-        + rows("infer", 0, 0, 0)
-    )
-    assert scores.evals_to_reach("vegas", "p", 0.01) == 1000
-    best = scores.best_peer("p", 1000)
-    assert (best.method, best.error, best.n_evals) == ("ultranest", 0.002, 100)
-    assert best.hit_time_limit
+    scores = Scores(rows("peer", 0.5, -0.002, np.nan))
+    early, late = (scores.within("peer", "p", budget) for budget in (10, 1000))
+    assert (early.error, early.n_evals, early.hit_time_limit) == (0.5, 10, False)
+    assert (late.error, late.n_evals, late.hit_time_limit) == (0.002, 100, True)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -176,30 +158,29 @@ def test_each_method_recovers_a_broad_normal_near_its_budget(name):
     target = Target(lambda x: -0.5 * (((x - 0.45) / 0.12) ** 2).sum(axis=1), 2)
     done = measure(METHODS[name].load(), target, [3000], seed=0, cpu_limit=60)[-1]
     assert 2000 < done.n_evals <= 3300
-    if name in suite.EVIDENCE_METHODS:
+    if name not in ("ptmcmc", "zeus"):
         assert done.estimate.log_z == pytest.approx(np.log(2 * np.pi * 0.12**2), abs=0.3)
-    if name not in ("vegas", "cubature"):
-        np.testing.assert_allclose(done.estimate.sample(2000).mean(axis=0), 0.45, atol=0.05)
+    np.testing.assert_allclose(done.estimate.sample(2000).mean(axis=0), 0.45, atol=0.05)
 
 
 def test_studies_run_resume_and_report(scratch_results, capsys):
-    command = ["suite", "--quick", "--methods", "infer", "approximate", "cubature"]
+    command = ["suite", "--quick", "--methods", "infer", "approximate", "grid"]
     run.main(command)
     rows = store.Store("suite", quick=True).rows()
     assert len(rows) == 3 * len(suite.QUICK_PROBLEMS) * len(suite.budgets(quick=True))
+    assert {row["commit"] for row in rows} == {store.library_commit()}
     capsys.readouterr()
     run.main(command)
     assert capsys.readouterr().out == ""
-    run.main(["suite", "--quick", "--methods", "cubature", "--redo"])
+    run.main(["suite", "--quick", "--methods", "grid", "--redo"])
     assert len(store.Store("suite", quick=True).rows()) == len(rows)
 
-    run.main(["rematch", "--quick"])
     run.main(["criteria", "--quick"])
     run.main(["forecast", "--quick", "--methods", "approximate"])
     run.main(["modes", "--quick", "--methods", "approximate"])
     run.main(["report", "--quick"])
     text = capsys.readouterr().out
-    assert "| `student_t2` | SciPy cubature | 2k |" in text
+    assert "| Problem | Evaluations | `infer` | `approximate` | grid |" in text
     assert "CR1+CR3" in text
     assert (scratch_results / "forecasts.png").stat().st_size > 10_000
 
@@ -207,7 +188,7 @@ def test_studies_run_resume_and_report(scratch_results, capsys):
 def test_published_tables_are_those_of_the_published_results():
     docs = "".join(path.read_text("utf-8") for path in pages.all_pages())
     tables = {name: part for name, part in report.all_parts(quick=False) if isinstance(part, str)}
-    assert "errors" in tables
+    assert "paper" in tables
     for name, table in tables.items():
         assert f"<!-- table: {name} -->\n\n{table}\n\n<!-- end -->" in docs
 

@@ -55,7 +55,7 @@ def output_here(monkeypatch, capsys):
     pyplot.close("all")
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))] if python_blocks(page)]
+PAGES = [page for page in sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")]) if python_blocks(page)]
 EXAMPLES = [path for path in sorted(DOCS.glob("examples/*.py")) if path.name != "airline.py"]
 
 

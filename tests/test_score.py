@@ -12,8 +12,8 @@ import run
 import score_cases
 import store
 from defer._inference.priors.prior import as_prior
-from outside_problems import make_outside
-from random_blocks import FAMILIES
+from problems.outside import make_outside
+from problems.random_blocks import FAMILIES
 from score_cases import Case, cases, measured
 from score_tables import change_in, comparison, is_confident_miss, paired, passes
 

@@ -16,7 +16,6 @@ class Method:
     n_seeds: int = 1
     cpu_limit: float = 60  # seconds, for all the budgets of one problem and seed together
     stops_itself: bool = False  # it has a stopping rule, which it is also allowed to reach
-    max_dim: int = 100
 
     @property
     def version(self) -> str | None:
@@ -34,15 +33,13 @@ class Method:
 
 
 METHODS = {
-    "infer": Method("ours.infer", "defer-density", n_seeds=10),
+    "infer": Method("ours.infer", "defer-density", n_seeds=5),
     "approximate": Method("ours.approximate", "defer-density", n_seeds=5),
-    "nautilus": Method("nautilus_peer.run", "nautilus-sampler", cpu_limit=240, stops_itself=True),
+    "nautilus": Method("nautilus_peer.run", "nautilus-sampler"),
     "dynesty-static": Method("dynesty_peer.static", "dynesty", cpu_limit=120, stops_itself=True),
     "dynesty-evidence": Method("dynesty_peer.evidence_mode", "dynesty", cpu_limit=120),
     "dynesty-posterior": Method("dynesty_peer.posterior_mode", "dynesty", cpu_limit=120),
-    "ultranest": Method("ultranest_peer.run", "ultranest", stops_itself=True),
-    "vegas": Method("vegas_peer.run", "vegas", n_seeds=5),
-    "cubature": Method("baselines.cubature", "scipy", n_seeds=5, max_dim=5),
+    "ultranest": Method("ultranest_peer.run", "ultranest"),
     "deference": Method("deference_peer.default", "deference", cpu_limit=150),
     "deference-explore": Method("deference_peer.exploring", "deference", cpu_limit=150),
     "grid": Method("baselines.grid", "numpy", n_seeds=10),

@@ -1,10 +1,11 @@
-"""Methods that need only NumPy and SciPy: a grid, uniform draws and adaptive cubature."""
+"""Methods that need only NumPy and SciPy: a grid, and uniform draws."""
 
 import numpy as np
-from scipy import integrate, special
+from scipy import special
 
 from measure import Estimate, Target, afresh, from_draws
-from quadrature import Array, midpoints
+from problems import Array
+from problems.quadrature import midpoints
 
 
 def _average(target: Target, points: Array, is_random: bool) -> Estimate:
@@ -28,26 +29,3 @@ def rejection(target: Target, budget: int, seed: int) -> Estimate:
     """Weight uniform draws by their chance of acceptance, which only lowers the variance."""
     points = np.random.default_rng(seed).random((budget, target.n_dim))
     return _average(target, points, is_random=True)
-
-
-@afresh
-def cubature(target: Target, budget: int, seed: int) -> Estimate:
-    """Subdivide as often as the budget allows."""
-    # A product rule is the more accurate in two dimensions, and too costly a region beyond.
-    rule = "gk15" if target.n_dim <= 2 else "genz-malik"
-    box = np.zeros(target.n_dim), np.ones(target.n_dim)
-    # cubature has no limit on evaluations, so learn the cost of a region from a free integrand.
-    probe = Target(lambda points: np.ones(len(points)), target.n_dim)
-    integrate.cubature(probe, *box, rule=rule)
-    n_subdivisions = (budget // probe.n_evals - 1) // 2**target.n_dim
-    if n_subdivisions < 1:
-        return Estimate()
-    result = integrate.cubature(
-        lambda points: np.exp(target(points)),
-        *box,
-        rule=rule,
-        max_subdivisions=n_subdivisions,
-    )
-    if result.estimate <= 0:
-        return Estimate(-np.inf)
-    return Estimate(float(np.log(result.estimate)), float(result.error / result.estimate))

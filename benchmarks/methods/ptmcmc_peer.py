@@ -7,7 +7,7 @@ import numpy as np
 from PTMCMCSampler.PTMCMCSampler import PTSampler
 
 from measure import Estimate, Target, afresh
-from quadrature import Array
+from problems import Array
 
 
 class _BudgetSpentError(Exception):

@@ -6,7 +6,7 @@ import numpy as np
 import zeus
 
 from measure import Estimate, Target, afresh
-from quadrature import Array
+from problems import Array
 
 
 @afresh

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import defer
-from everyday_problems import desi
 from pages import markdown, publish
-from problems import SUITE, LogDensity, make_problem
+from problems import LogDensity
+from problems.everyday import desi
+from problems.suite import SUITE, make_problem
 
 BUDGETS, N_SEEDS, FAR_OFF = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000), 5, 0.3
 EDGES = 0, 0.05, 0.125, 0.2, 0.3, 0.5, 1, math.inf
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _problem(name: str, seed: int, data: str | None) -> tuple[LogDensity, list, float]:
     if name != "desi":
         problem = make_problem(name, seed)
-        return problem.log_density, problem.bounds, problem.log_z
+        return problem.log_likelihood, problem.prior, problem.log_z
     shape = desi(Path(data or "."))
     bounds = list(shape.prior.values())
     return shape.log_likelihood, bounds, shape.log_z + np.log(np.diff(bounds)).sum()

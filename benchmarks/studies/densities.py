@@ -9,6 +9,8 @@ import pickle
 import timeit
 import warnings
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -18,18 +20,19 @@ from scipy import stats
 
 import defer
 from campaign import add_redo
-from closed_forms import KNOWN, N_DIM
-from everyday_problems import EVERYDAY, desi
-from inference_runs import quiet_infer
 from pages import markdown, publish
-from quadrature import Array
-from shape_problems import WITH_DATA, Shape, make_shape
+from problems import Array, Problem
+from problems.closed_forms import KNOWN, N_DIM
+from problems.everyday import EVERYDAY, desi
+from problems.shapes import WITH_DATA, make_shape
+from quiet import quiet_infer
 from store import Row, Store
 
 PROBLEMS = (
     *("student_t10", "banana6", "tilted10", "loggamma10", "bent10", "rosenbrock10", "funnel20"),
     *("skewed30", "gp_poisson", "kilpisjarvi", "garch11", "desi", "mesquite", "schools_noncentred"),
 )
+WITH_MARGARINE = "desi", "banana6", "student_t10"  # it takes minutes a fit, so has one seed
 SEEDS, N_EFF, N_KDE_DRAWS = range(30, 35), 20_000, 4000
 MARGINALS = [0], [0, 3], [0, 1, 3, 4]
 GIVEN = [1], [1, 2, 4, 5]
@@ -49,12 +52,12 @@ def run(function: Any, prior: Any, seed: int, n_eff: int, **options: Any) -> def
     return quiet_infer(function, prior, **options)
 
 
-def log_priors(shape: Shape, posterior: defer.Posterior) -> Array:
+def log_priors(problem: Problem, posterior: defer.Posterior) -> Array:
     """Give the prior's density at each draw. That of `gp_poisson`'s transform is written out."""
     if posterior.log_prior is not None:
         return posterior.log_prior
     length, height, rates = np.split(posterior.points, [1, 2], axis=1)
-    squares = np.subtract.outer(*[np.linspace(-10, 10, shape.n_dim - 2)] * 2) ** 2
+    squares = np.subtract.outer(*[np.linspace(-10, 10, problem.n_dim - 2)] * 2) ** 2
     kernel = height[..., None] ** 2 * np.exp(-0.5 * squares / length[..., None] ** 2)
     factor = np.linalg.cholesky(kernel + 1e-10 * np.eye(len(squares)))
     terms = stats.norm.logpdf(np.linalg.solve(factor, rates[..., None])[..., 0])
@@ -68,23 +71,62 @@ def seconds(call: Callable[[], Any], number: int = 1) -> float:
     return min(timeit.repeat(call, number=number, repeat=3)) / number
 
 
-def fit_row(name: str, seed: int, folder: Path, n_eff: int) -> Row:
-    """Judge a density on the draws of a second run."""
-    shape = EVERYDAY[name](folder) if name in EVERYDAY else make_shape(name, seed, folder)
+def two_runs(
+    name: str, seed: int, folder: Path, n_eff: int
+) -> tuple[defer.Posterior, defer.Posterior, Array]:
+    """Give one to fit to and one to judge on, with the true log density at the latter's draws."""
+    problem = EVERYDAY[name](folder) if name in EVERYDAY else make_shape(name, seed, folder)
     first, fresh = (
-        run(shape.log_likelihood, shape.prior, seed + k, n_eff, n_dim=shape.n_dim) for k in (0, 100)
+        run(problem.log_likelihood, problem.prior, seed + k, n_eff, n_dim=problem.n_dim)
+        for k in (0, 100)
     )
+    return first, fresh, fresh.log_likelihood + log_priors(problem, fresh) - problem.log_z
+
+
+def some_rows(posterior: defer.Posterior) -> Any:
+    """Pick draws of equal weight."""
+    return np.random.default_rng(0).choice(
+        len(posterior.points), 5000, p=np.exp(posterior.log_weights)
+    )
+
+
+def margarine_row(name: str, seed: int, folder: Path, n_eff: int) -> Row:
+    """Judge its RealNVP at its defaults. Its range is given, or fresh draws would fall outside."""
+    import jax
+    from margarine.estimators.realnvp import RealNVP
+
+    first, fresh, truth = two_runs(name, seed, folder, n_eff)
+    draws, some = first.sample(N_KDE_DRAWS, rng=0), fresh.points[rows := some_rows(fresh)]
+    ends = np.quantile(np.vstack([draws, some]), [0, 1], axis=0)
+    ends += np.outer([-0.1, 0.1], np.ptp(ends, axis=0))
+    started = process_time()
+    flow = RealNVP(jax.numpy.array(draws), None, jax.numpy.array(ends), draws.shape[1])
+    flow.train(jax.random.PRNGKey(seed))
+    fit_seconds = process_time() - started
+    kl = float(np.mean(truth[rows] - np.asarray(flow.log_prob(jax.numpy.array(some)))))
+    return {
+        "name": name,
+        "seed": seed,
+        "kl": kl,
+        "seconds": fit_seconds,
+        "version": version("margarine"),
+    }
+
+
+def fit_row(name: str, seed: int, folder: Path, n_eff: int) -> Row:
+    """Judge a density, and a kernel density estimate, on the draws of a second run."""
+    first, fresh, truth = two_runs(name, seed, folder, n_eff)
     started = process_time()
     density = first.density
     fit_seconds = process_time() - started
-    weights = np.exp(fresh.log_weights)
-    truth = fresh.log_likelihood + log_priors(shape, fresh) - shape.log_z
-    kde, some = stats.gaussian_kde(first.sample(N_KDE_DRAWS, rng=0).T), fresh.sample(5000, rng=0)
+    weights, some = np.exp(fresh.log_weights), fresh.points[rows := some_rows(fresh)]
+    kde = stats.gaussian_kde(first.sample(N_KDE_DRAWS, rng=0).T)
     return {
         "name": name,
         "seed": seed,
         "kl": float(weights @ (truth - density.logpdf(fresh.points))),
         "error": density.error,
+        "kde_kl": float(np.mean(truth[rows] - kde.logpdf(some.T))),
         "seconds": fit_seconds,
         "kilobytes": len(pickle.dumps(density)) / 1000,
         "speed_up": seconds(lambda: kde.logpdf(some.T)) / seconds(lambda: density.logpdf(some)),
@@ -124,8 +166,8 @@ def queries_row(name: str, seed: int, _: Path, n_eff: int) -> Row:
 def desi_row(name: str, seed: int, folder: Path, n_eff: int) -> Row:
     """Give the errors of DESI's next evidence, and of its ratio of densities."""
 
-    def fit(shape: Shape, prior: Any = None) -> defer.Posterior:
-        return run(shape.log_likelihood, prior or shape.prior, seed, n_eff)
+    def fit(problem: Problem, prior: Any = None) -> defer.Posterior:
+        return run(problem.log_likelihood, prior or problem.prior, seed, n_eff)
 
     low, whole = fit(desi(folder, 3, (0, SPLIT_REDSHIFT))), fit(desi(folder, 3))
     later = fit(desi(folder, 3, (SPLIT_REDSHIFT, math.inf)), low)
@@ -170,29 +212,43 @@ def updates_row(name: str, seed: int, _: Path, n_eff: int) -> Row:
 # By part: how to measure a row, and its names.
 PARTS: dict[str, tuple[Callable[[str, int, Path, int], Row], Sequence[str]]] = {
     "fits": (fit_row, PROBLEMS),
+    "margarine": (margarine_row, WITH_MARGARINE),
     "queries": (queries_row, list(KNOWN)),
     "desi": (desi_row, ["desi"]),
     "updates": (updates_row, ["ten updates"]),
 }
 
 
-def _fits_table(rows: Sequence[Row]) -> dict[str, str]:
-    keys = "kl", "error", "seconds", "kilobytes", "speed_up", "one_point"
+def _fits_table(rows: Sequence[Row], flows: Sequence[Row]) -> dict[str, str]:
+    keys = "kl", "error", "kde_kl", "seconds", "kilobytes", "speed_up", "one_point"
     medians = {
         name: np.median([[row[key] for key in keys] for row in own], axis=0)
         for name in PROBLEMS
         if (own := [row for row in rows if row["name"] == name])
     }
-    formats = "z.3f", ".3f", ".1f", ".0f", ".0f", ".0f"
+    formats = "z.3f", ".3f", ".2f", ".1f", ".0f", ".0f", ".0f"
     lines = [[f"`{name}`", *map(format, each, formats)] for name, each in medians.items()]
-    header = ["Problem", "KL", "`error`", "Seconds to fit", "kB", "Times the KDE's speed"]
-    kl, _, fit_seconds, kilobytes, *_ = np.array(list(medians.values())).T
+    header = ["Problem", "KL", "`error`", "The KDE's KL", "Seconds to fit", "kB"]
+    header += ["Times the KDE's speed"]
+    beside = [
+        [
+            f"`{row['name']}`",
+            f"{ours[0]:z.3f} ({ours[3]:.0f} s)",
+            f"{ours[2]:.2f}",
+            f"{row['kl']:.2f} ({row['seconds']:.0f} s)",
+        ]
+        for row in flows
+        if (ours := medians.get(row["name"])) is not None
+    ]
+    kl, _, kde_kl, fit_seconds, kilobytes, *_ = np.array(list(medians.values())).T
     return {
         "density_fits": markdown([*header, "µs for one point"], lines),
+        "density_peers": markdown(["KL (time to fit)", "`Density`", "KDE", "margarine"], beside),
         "density_summary": (
             f"On {len(kl)} posteriors of 3 to 30 dimensions, each with {N_EFF:,} effective draws, "
             f"`post.density` is {np.median(kl):.3f} nats from the truth on the median one, and "
-            f"{kl.max():.3f} on the worst. It takes at most {math.ceil(fit_seconds.max())} "
+            f"{kl.max():.3f} on the worst. SciPy's KDE is {np.median(kde_kl):.2f} and "
+            f"{kde_kl.max():.1f} away. Ours takes at most {math.ceil(fit_seconds.max())} "
             f"seconds to fit, and {kilobytes.max():.0f} kB to save."
         ),
     }
@@ -217,10 +273,13 @@ def main(
     for part in ["fits"] if quick else parts:
         measured, names = PARTS[part]
         names = [name for name in names if data or name not in (*EVERYDAY, *WITH_DATA)]
+        if part == "margarine" and not find_spec(part):
+            print(f"{part}: skipped, as it is not installed")
+            continue
         if redo or quick:
             store.forget(part)
         done = {(row["name"], row["seed"]) for row in store.rows(part)}
-        for seed in SEEDS[:1] if quick else SEEDS:
+        for seed in SEEDS[:1] if quick or part == "margarine" else SEEDS:
             for name in ["tilted10"] if quick else names:
                 if (name, seed) not in done:
                     with warnings.catch_warnings(
@@ -229,8 +288,9 @@ def main(
                         row = measured(name, seed, Path(data or "."), 4000 if quick else N_EFF)
                     store.append(part, [row])
                     print(row, flush=True)
+    if rows := store.rows("fits"):
+        tables |= _fits_table(rows, store.rows("margarine"))
+    for part in "queries", "desi", "updates":
         if rows := store.rows(part):
-            tables |= (
-                _fits_table(rows) if part == "fits" else {f"density_{part}": _errors_table(rows)}
-            )
+            tables[f"density_{part}"] = _errors_table(rows)
     publish(tables, quick)

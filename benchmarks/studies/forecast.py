@@ -10,7 +10,7 @@ import campaign
 import examples
 from measure import Target, measure
 from methods import METHODS
-from quadrature import Array
+from problems import Array
 from store import Row, Store
 
 BUDGET, QUICK_BUDGET, CPU_LIMIT, N_SEEDS, N_DRAWS = 50_000, 2_000, 600, 10, 2_000

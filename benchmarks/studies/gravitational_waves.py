@@ -13,7 +13,7 @@ import campaign
 import examples
 from measure import Target, measure
 from methods import METHODS
-from quadrature import Array
+from problems import Array
 from store import Row, Store
 
 BUDGET, QUICK_BUDGET, CPU_LIMIT, N_DRAWS = 200_000, 2_000, 1_200, 20_000

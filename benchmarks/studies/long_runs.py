@@ -17,18 +17,19 @@ import numpy as np
 
 import defer
 from defer._running import checkpoint
-from inference_runs import problem_named, quiet_infer
 from measure import resident_bytes
 from pages import markdown, publish
+from problems.suite import make_problem
+from quiet import quiet_infer
 from store import hardware
 
 PROBLEMS = "tilted10", "student_t10", "loggamma10"
 
 
 def _run(name: str, budget: int, path: Path, **options: Any) -> defer.Posterior:
-    problem = problem_named(name, 0)
+    problem = make_problem(name)
     options = {"max_evals": budget, "checkpoint": path, "vectorized": True, "rng": 0, **options}
-    return quiet_infer(problem.log_density, problem.bounds, **options)
+    return quiet_infer(problem.log_likelihood, problem.prior, **options)
 
 
 def _costs(name: str, budget: int, folder: Path) -> list[str]:

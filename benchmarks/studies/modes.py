@@ -8,8 +8,8 @@ import numpy as np
 import campaign
 from measure import Target, measure
 from methods import METHODS
-from problems import make_problem
-from quadrature import Array
+from problems import Array
+from problems.suite import make_problem
 from store import Store
 
 BUDGET, QUICK_BUDGET, N_SEEDS, N_DRAWS = 10_000, 2_000, 5, 50_000
@@ -38,7 +38,7 @@ def main(
     store, problem = Store("modes", quick), make_problem("eggbox2")
     for name in campaign.installed(methods):
         for seed in campaign.owed_seeds(store, name, seeds or (1 if quick else N_SEEDS), redo):
-            method, target = METHODS[name], Target(problem.log_density, problem.n_dim)
+            method, target = METHODS[name], Target(problem.log_likelihood, problem.n_dim)
             budget = QUICK_BUDGET if quick else BUDGET
             done = measure(method.load(), target, [budget], seed, method.cpu_limit)[-1]
             if done.estimate.sample is None:

@@ -99,17 +99,17 @@ def error_and_steps(
 ) -> tuple[float, int]:
     """Make one run. A vectorised function is called once a step."""
     # Not at the top: the workers import this module, and have no use for scipy.stats.
-    from problems import make_problem
+    from problems.suite import make_problem
 
     problem, n_steps = make_problem(name, seed), 0
 
     def log_density(x: Array) -> Array:
         nonlocal n_steps
         n_steps += 1
-        return problem.log_density(x)
+        return problem.log_likelihood(x)
 
     options = {"max_evals": budget, "batch_size": batch_size, "rng": seed, "progress": False}
-    result = getattr(defer, method)(log_density, problem.bounds, vectorized=True, **options)
+    result = getattr(defer, method)(log_density, problem.prior, vectorized=True, **options)
     return abs(result.log_z - problem.log_z), n_steps
 
 

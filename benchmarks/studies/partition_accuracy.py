@@ -6,8 +6,8 @@ import numpy as np
 
 import defer
 from pages import markdown, publish
-from problems import SHIFTED, SUITE, Problem, make_problem
-from quadrature import Array
+from problems import Array, Problem
+from problems.suite import SHIFTED, SUITE, make_problem
 
 # A problem, a budget, and the most that the median error may be.
 TARGETS = (
@@ -24,9 +24,9 @@ def log_z_errors(problem: str | Problem, seed: int, budgets: Sequence[int]) -> l
     """Make one run, and give its signed error at each budget."""
     if isinstance(problem, str):
         problem = make_problem(problem, seed)
-    sampler = defer.Sampler(problem.bounds, rng=seed)
+    sampler = defer.Sampler(problem.prior, rng=seed)
     return [
-        sampler.run(problem.log_density, max_evals=budget, vectorized=True).log_z - problem.log_z
+        sampler.run(problem.log_likelihood, max_evals=budget, vectorized=True).log_z - problem.log_z
         for budget in budgets
     ]
 
@@ -38,7 +38,7 @@ def round_peak(n_dim: int, width: float, seed: int) -> Problem:
     def log_density(x: Array) -> Array:
         return -0.5 * (((x - centre) / width) ** 2).sum(axis=-1)
 
-    return Problem("round_peak", n_dim, log_density, n_dim * np.log(width * np.sqrt(2 * np.pi)))
+    return Problem(n_dim, log_density, n_dim * np.log(width * np.sqrt(2 * np.pi)))
 
 
 def _median_and_worst(errors: Sequence[float]) -> str:

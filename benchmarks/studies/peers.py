@@ -12,13 +12,13 @@ import numpy as np
 
 import at_defaults
 import campaign
-from outside_problems import OUTSIDE, make_outside
 from pages import markdown, publish
-from score_tables import TOLERANCE, is_confident_miss
+from problems.outside import OUTSIDE, make_outside
+from score_tables import TOLERANCE, is_confident_miss, is_flagged, passes
 from store import Row, Store
 from studies.score import CURRENT
 
-PEERS, MINUTES, MOST_DIM = ("dynesty", "nautilus"), 30, 20
+PEERS, MINUTES, MOST_DIM = tuple(at_defaults.PEERS), 30, 20
 PROBLEMS = tuple(
     sorted((n for n in OUTSIDE if OUTSIDE[n].n_dim <= MOST_DIM), key=lambda n: OUTSIDE[n].n_dim)
 )
@@ -60,6 +60,30 @@ def _line(method: str, runs: Sequence[Row]) -> list[str]:
     return [method, *map(str, counts), f"{n_evals:,.0f}", f"{seconds:,.0f}"]
 
 
+def _headline(ours: Sequence[Row], found: dict[tuple[str, str], Row]) -> str:
+    def is_right(run: Row) -> bool:
+        return run["reliable"] and abs(run["error"]) < max(TOLERANCE, 3 * run["error_bar"])
+
+    n_passes = sum(map(passes, ours))
+    text = (
+        f"On {len({run['problem'] for run in ours})} problems from other people's benchmarks, with "
+        f"up to 100 dimensions, {n_passes} of {len(ours)} runs of `infer` are reliable and within "
+        f"0.1 of the true log Z, and {sum(map(is_flagged, ours))} are flagged. Confident misses: "
+        f"{sum(map(is_confident_miss, ours))}."
+    )
+    for peer in PEERS:
+        names = [name for method, name in found if method == peer]
+        theirs, same = ([found[method, name] for name in names] for method in (peer, "infer"))
+        if names:
+            times = (np.median([run["own_seconds"] for run in each]) for each in (theirs, same))
+            text += (
+                f" On {len(names)} of the smaller ones, {peer} at its defaults is right on "
+                f"{sum(map(is_right, theirs))} and `infer` on {sum(map(is_right, same))}, with "
+                "median own times of {:,.0f} and {:,.0f} seconds.".format(*times)
+            )
+    return text
+
+
 def main(
     quick: bool,
     data: str,
@@ -74,13 +98,13 @@ def main(
             store.forget(method)
         for name in problems[:1] if quick else problems:
             if (name, 0) not in campaign.finished(store, method):
-                shape = make_outside(name, Path(data))
-                row = at_defaults.run(method, shape, 0, 0, 0.2 if quick else MINUTES)
+                problem = make_outside(name, Path(data))
+                row = at_defaults.run(method, problem, 0, 0.2 if quick else MINUTES)
                 store.append(method, [row := {"problem": name} | row])
                 print(method, row, flush=True)
 
-    ours = Store("score", quick=False).rows(CURRENT)
-    runs = {"infer": [row for row in ours if (row["group"], row["seed"]) == ("outside", 0)]}
+    ours = [row for row in Store("score", quick=False).rows(CURRENT) if row["group"] == "outside"]
+    runs = {"infer": [row for row in ours if row["seed"] == 0]}
     runs |= {method: list(map(_judged, store.rows(method))) for method in PEERS}
     found = {(method, run["problem"]): run for method, each in runs.items() for run in each}
     lines = []
@@ -91,4 +115,5 @@ def main(
     header += ["Flagged or unfinished", "Median evaluations", "Median own seconds"]
     cells = [[f"`{n}`", *(_cell(found.get((method, n))) for method in runs)] for n in PROBLEMS]
     by_problem = markdown(["Problem", *runs], cells)
-    publish({"peers": markdown(header, lines), "peers_by_problem": by_problem}, quick)
+    tables = {"peers": markdown(header, lines), "peers_by_problem": by_problem}
+    publish(tables | {"headline_peers": _headline(ours, found)}, quick)

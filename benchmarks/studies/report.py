@@ -1,4 +1,4 @@
-"""Redraw the comparison's tables and pictures in the docs from the stored results.
+"""Redraw the tables and pictures of the paper's experiments from the stored results.
 
 With `--quick`, tables are only printed and pictures go to `benchmarks/quick/`.
 """
@@ -20,8 +20,8 @@ from studies import criteria, suite
 # A part is a table, or a function that draws a picture.
 Parts = Iterator[tuple[str, str | Callable[[], Figure]]]
 
-PAPER_PROBLEMS = ("student_t2", "student_t4", "student_t10", "mixture4", "canoe5", "cigar10")
 PAPER_METHODS = (
+    "infer",
     "approximate",
     "dynesty-static",
     "dynesty-evidence",
@@ -29,27 +29,17 @@ PAPER_METHODS = (
     "grid",
     "rejection",
 )
-TODAYS_METHODS = ("infer", "nautilus", "nautilus-discard", "dynesty-static", "ultranest", "vegas")
 
 
 def _suite(quick: bool) -> Parts:
     store, budgets = Store("suite", quick), suite.budgets(quick)
     if not (rows := store.rows()):
         return
-    scores, budget = Scores(rows), budgets[-1]
+    scores = Scores(rows)
     yield "hardware", tables.hardware(store.hardware())
-    yield "errors", tables.errors(scores, budget)
-    if matches := list(scores.matches(Store("rematch", quick).rows(), budget)):
-        yield "head_to_head", tables.head_to_head(matches)
-        yield "headline_comparison", tables.headline(matches)
-    yield "evals_to_reach", tables.evals_to_reach(scores, 0.01)
-    summary, details = tables.coverage_and_time(scores, budget)
-    yield "coverage_and_time", summary
-    yield "coverage_details", details
     methods = [method for method in PAPER_METHODS if method in scores.methods]
-    yield "paper", tables.side_by_side(scores, methods, PAPER_PROBLEMS, budgets[-3::2])
-    yield "paper_errors", partial(figures.error_curves, scores, PAPER_METHODS, PAPER_PROBLEMS)
-    yield "peer_errors", partial(figures.error_curves, scores, TODAYS_METHODS, PAPER_PROBLEMS)
+    yield "paper", tables.side_by_side(scores, methods, suite.PROBLEMS, budgets[-3::2])
+    yield "paper_errors", partial(figures.error_curves, scores, PAPER_METHODS, suite.PROBLEMS)
     # The ablation follows `approximate` ten times as far as the suite does.
     longer = [row | {"method": "approximate"} for row in Store("criteria", quick).rows("CR1-3")]
     timed = Scores([row for row in rows if row["method"] != "approximate"] + longer)

@@ -1,6 +1,6 @@
 """The score of `infer`: fixed problems on paired seeds, beside a stored baseline.
 
-On one core the full tier takes about 50 minutes, and `--quick` about twelve. Either can be
+On one core the full tier takes about 70 minutes, and `--quick` about twelve. Either can be
 stopped and started again. It scores the installed defer, so to score another commit, install that
 and name it with `--label`.
 """
@@ -50,7 +50,7 @@ def _case_of(row: Row) -> Case:
 
 def _fill(store: Store, label: str, owed: Sequence[Case], folder: Path, n_jobs: int) -> None:
     def keep(row: Row) -> None:
-        store.append(label, [row])
+        store.append(label, [row | {"commit": label}])
         print(*_case_of(row), f"{row['error']:+.3f}", "flagged" * (not row["reliable"]), flush=True)
 
     if n_jobs == 1:

@@ -1,4 +1,4 @@
-"""Errors in log Z and entropy against evaluations, for every method on every synthetic problem.
+"""The paper's comparison: errors in log Z and entropy against evaluations, on its six densities.
 
 Finished runs are kept, so the study can be stopped and started again. `report` draws the tables.
 """
@@ -8,14 +8,16 @@ from collections.abc import Sequence
 
 import campaign
 from methods import METHODS
-from problems import SHIFTED, SUITE, make_problem
 from store import Store
 
+PROBLEMS = ("student_t2", "student_t4", "student_t10", "mixture4", "canoe5", "cigar10")
 QUICK_PROBLEMS = ("student_t2", "mixture4")
 # A method with a stopping rule may go on this far to meet it.
 OWN_STOP = 1_000_000
-# The Markov chains give no evidence; they appear in the forecast study.
-EVIDENCE_METHODS = tuple(name for name in METHODS if name not in ("ptmcmc", "zeus"))
+EVIDENCE_METHODS = (
+    *("infer", "approximate", "dynesty-static", "dynesty-evidence", "dynesty-posterior"),
+    *("deference", "deference-explore", "grid", "rejection"),
+)
 
 
 def budgets(quick: bool) -> tuple[int, ...]:
@@ -46,10 +48,8 @@ def main(
             store.forget(name)
         runner, finished = method.load(), campaign.finished(store, name)
         for seed in range(seeds or (1 if quick else method.n_seeds)):
-            for problem in problems or (QUICK_PROBLEMS if quick else SUITE + SHIFTED):
-                if (problem, seed) in finished or make_problem(
-                    problem, seed
-                ).n_dim > method.max_dim:
+            for problem in problems or (QUICK_PROBLEMS if quick else PROBLEMS):
+                if (problem, seed) in finished:
                     continue
                 rows = campaign.run_problem(name, runner, problem, seed, limits, method.cpu_limit)
                 store.append(name, [row | {"version": method.version} for row in rows])

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import defer
-from closed_forms import KNOWN
 from densities import NORMAL, banana, divergence, normal, of_banana, of_normal, run
+from problems.closed_forms import KNOWN
 
 
 def part(axes):

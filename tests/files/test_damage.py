@@ -1,4 +1,4 @@
-"""Damaged files. They are taken apart and put together here as docs/files.md describes them."""
+"""Damaged files. They are taken apart and put together here as FORMAT.md describes them."""
 
 import json
 import math

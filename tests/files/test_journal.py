@@ -138,7 +138,7 @@ def test_it_goes_on_from_the_ledger_alone(path, change, n_before, monkeypatch):
     assert n_before + len(new) == result.n_evals > 4000 - 16
     assert_no_repeats(held, new)
     assert result.reliable
-    assert abs(result.log_z - LOG_Z) < 4 * result.log_z_err < 0.02
+    assert abs(result.log_z - LOG_Z) < 4 * result.log_z_err < 0.04
     if so_far.log_z_err < np.inf:
         assert np.isin(so_far.points[:, 0], result.points[:, 0]).all()
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import defer
 from entry_points import bits, lenient
-from harder_problems import make_harder_problem
-from problems import make_problem
+from problems.harder import make_harder_problem
+from problems.suite import make_problem
 from user_functions import BOX, peak
 
 infer = lenient(defer.infer)
@@ -51,9 +51,9 @@ def test_the_same_bits_as_infer(size):
 )
 def test_saved_and_loaded_at_every_step(name, options, step, tmp_path):
     problem = (make_harder_problem if name == "labels6" else make_problem)(name)
-    run = defer.Inference(problem.bounds, rng=0, **options)
-    broken = finished(run, problem.log_density, None, reloading(tmp_path / "run"))
-    straight = infer(problem.log_density, problem.bounds, rng=0, vectorized=True, **options)
+    run = defer.Inference(problem.prior, rng=0, **options)
+    broken = finished(run, problem.log_likelihood, None, reloading(tmp_path / "run"))
+    straight = infer(problem.log_likelihood, problem.prior, rng=0, vectorized=True, **options)
     assert bits(broken) == bits(straight)
     assert (broken.message, broken.stopped_early) == (straight.message, False)
     assert defer.load(tmp_path / "run")._job._engine.data.ledger.spent_by(step) > 0

@@ -12,7 +12,7 @@ from defer._inference.evidence.ridges import followed
 from defer._inference.search.evaluator import Evaluator
 from defer._inference.search.transform import SearchTransform
 from defer._inference.search.widths import Optimum
-from ridge_problems import RIDGES
+from problems.ridges import RIDGES
 
 
 def bell(x):

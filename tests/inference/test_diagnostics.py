@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import defer
-from harder_problems import make_harder_problem
-from problems import make_problem
+from problems.harder import make_harder_problem
+from problems.suite import make_problem
 
 
 def flagged(message, function, prior, **options):
@@ -27,7 +27,7 @@ def bell(x):
 
 def test_a_small_effective_sample():
     problem = make_problem("shells5")
-    flagged("effective sample size", problem.log_density, problem.bounds, max_evals=3000)
+    flagged("effective sample size", problem.log_likelihood, problem.prior, max_evals=3000)
 
 
 def test_heavy_tailed_weights():
@@ -51,7 +51,7 @@ def test_stages_that_disagree():
 
 def test_modes_found_by_luck():
     problem = make_harder_problem("modes5")
-    flagged("many separate modes", problem.log_density, problem.bounds, max_evals=4000)
+    flagged("many separate modes", problem.log_likelihood, problem.prior, max_evals=4000)
 
 
 def test_no_mass():

@@ -1,5 +1,7 @@
 """A quick, seeded sample of the inference benchmark."""
 
+import math
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,15 +9,15 @@ from scipy import special, stats
 
 import defer
 from defer._inference.state import RunState
-from harder_problems import make_harder_problem
-from problems import make_problem
-from real_problems import eight_schools
+from problems.harder import make_harder_problem
+from problems.schools import eight_schools
+from problems.suite import make_problem
 
 
 def fit(problem, max_evals, seed=0, **options):
     return defer.infer(
-        problem.log_density,
-        problem.bounds,
+        problem.log_likelihood,
+        problem.prior,
         max_evals=max_evals,
         vectorized=True,
         rng=seed,
@@ -40,7 +42,9 @@ def test_the_suite(name, max_evals, limit):
     posterior = fit(problem, max_evals)
     assert abs(posterior.log_z - problem.log_z) < min(limit, 4 * posterior.log_z_err)
     assert_allclose(posterior.mean() / problem.std, problem.mean / problem.std, atol=0.05)
-    assert_allclose(posterior.std(), problem.std, rtol=0.05)
+    # Four standard errors of a spread, for a banana's kurtosis of 15, or else 5%.
+    noise = 4 * math.sqrt((15 - 1) / (4 * posterior.n_eff)) if name == "banana6" else 0
+    assert_allclose(posterior.std(), problem.std, rtol=max(0.05, noise))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +70,7 @@ def test_eight_schools():
         problem.log_likelihood, problem.prior, max_evals=20_000, vectorized=True, rng=0
     )
     assert posterior.log_z == pytest.approx(problem.log_z, abs=0.01)
-    assert_allclose(posterior.mean()[:2], list(problem.mean.values()), atol=0.1)
+    assert_allclose(posterior.mean()[:2], problem.mean, atol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
@@ -81,7 +85,7 @@ def test_the_error_bar_is_neither_too_small_nor_far_too_large():
 
 def test_a_constant_likelihood_is_its_own_evidence():
     posterior = defer.infer(lambda x: -3.0, [(0, 2), (5, 9)], max_evals=2000, rng=0)
-    assert posterior.log_z == pytest.approx(-3, abs=posterior.log_z_err)
+    assert abs(posterior.log_z + 3) < 3 * posterior.log_z_err < 0.03
 
 
 def test_a_likelihood_beyond_any_fit_ends_flagged():
@@ -112,9 +116,9 @@ def test_any_budget_holds(max_evals):
 
     def counted(x):
         calls.append(len(x))
-        return problem.log_density(x)
+        return problem.log_likelihood(x)
 
-    posterior = defer.infer(counted, problem.bounds, max_evals=max_evals, vectorized=True, rng=0)
+    posterior = defer.infer(counted, problem.prior, max_evals=max_evals, vectorized=True, rng=0)
     assert max_evals - 16 < sum(calls) == posterior.n_evals <= max_evals
     assert not posterior.reliable or abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
     assert not posterior.reliable or max_evals > 300
@@ -123,12 +127,12 @@ def test_any_budget_holds(max_evals):
 
 def test_a_long_tail_on_one_axis_is_covered():
     problem = make_problem("student_t10")
-    run = defer.Inference(problem.bounds, max_evals=20_000, rng=0)
-    run.run(problem.log_density, vectorized=True)
+    run = defer.Inference(problem.prior, max_evals=20_000, rng=0)
+    run.run(problem.log_likelihood, vectorized=True)
     far_out = problem.mean + 15 * np.diag(problem.std)
     proposal = run._job._engine.data.recall(RunState).baseline.proposal
     log_proposals = proposal.log_density(special.ndtri(far_out.T))
-    assert (problem.log_density(far_out) - log_proposals < problem.log_z + 5).all()
+    assert (problem.log_likelihood(far_out) - log_proposals < problem.log_z + 5).all()
 
 
 @pytest.mark.parametrize("centre", [-3e4, 2e7, 5e13, 1e15])

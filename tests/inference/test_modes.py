@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import defer
 from defer._inference.search import searching
-from problems import make_problem
+from problems.suite import make_problem
 
 CENTRES = np.array([[0.3, 0.35, 0.7], [0.8, 0.7, 0.2]])
 
@@ -64,7 +64,7 @@ def test_each_mode_has_its_own_evidence():
 
 def test_the_egg_box_has_eight_whole_modes_eight_halves_and_two_quarters():
     problem = make_problem("eggbox2")
-    posterior = fit(problem.log_density, problem.bounds, max_evals=30_000)
+    posterior = fit(problem.log_likelihood, problem.prior, max_evals=30_000)
     shares = np.exp([mode.log_z - posterior.log_z for mode in posterior.by_mode()])
     assert_allclose(
         shares, np.repeat([0.08, 0.04, 0.02], [8, 8, 2]), atol=3 * np.sqrt(0.08 / posterior.n_eff)

@@ -15,7 +15,7 @@ from defer._families.autoregressive import Autoregressive
 from defer._inference.fit.candidate import next_beta
 from defer._inference.run.ledger import Rows
 from defer._learning.autoregressive_training import Trainer
-from harder_problems import make_harder_problem
+from problems.harder import make_harder_problem
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -122,9 +122,9 @@ def test_the_steps_in_beta_are_equally_hard_for_a_normal():
 
 def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tmp_path):
     problem, saved = make_harder_problem("crowd8"), None
-    run = defer.Inference(problem.bounds, max_evals=150_000, rng=0)
+    run = defer.Inference(problem.prior, max_evals=150_000, rng=0)
     while not run.done:
-        run.tell(problem.log_density(run.ask()))
+        run.tell(problem.log_likelihood(run.ask()))
         if saved is None and run.n_evals > 70_000:
             run.save(saved := tmp_path / "run.defer")
     posterior = run.posterior()
@@ -132,6 +132,6 @@ def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tm
     assert abs(posterior.log_z - problem.log_z) < min(0.02, 4 * posterior.log_z_err)
     line = np.linspace(0, 1, 401)[:, None]
     for axis, mean in enumerate(posterior.mean()):  # the axes are independent
-        values = problem.log_density(np.where(np.arange(8) == axis, line, 0.3))
+        values = problem.log_likelihood(np.where(np.arange(8) == axis, line, 0.3))
         assert mean == pytest.approx(special.softmax(values) @ line[:, 0], abs=0.01)
-    assert defer.load(saved).run(problem.log_density, vectorized=True).log_z == posterior.log_z
+    assert defer.load(saved).run(problem.log_likelihood, vectorized=True).log_z == posterior.log_z

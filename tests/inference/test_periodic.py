@@ -10,7 +10,7 @@ from scipy import special
 import defer
 from defer._inference.fit.cube import CubeTransform, Unwrapping
 from defer._inference.fit.unwrapping import fitted_unwrapping, unwrapped
-from harder_problems import make_harder_problem
+from problems.harder import make_harder_problem
 
 
 def phase_of(z):
@@ -68,7 +68,7 @@ def test_a_chain_of_angles_is_unwrapped_link_by_link():
 def test_the_evidence_of_a_winding_sheet(periodic):
     problem = make_harder_problem("helix5")
     options = {"periodic": periodic, "max_evals": 60_000, "vectorized": True, "rng": 0}
-    posterior = defer.infer(problem.log_density, problem.bounds, **options)
+    posterior = defer.infer(problem.log_likelihood, problem.prior, **options)
     assert posterior.reliable and posterior.n_eff > 3000
     assert abs(posterior.log_z - problem.log_z) < min(max(3 * posterior.log_z_err, 0.02), 0.1)
     assert_allclose(posterior.std()[1:], 0.05, rtol=0.08)
@@ -80,7 +80,7 @@ def test_the_evidence_of_a_ridge_that_winds_round_two_angles():
     for seed in range(8):
         problem = make_harder_problem("band6", seed)
         options = {"periodic": [0, 1], "max_evals": 30_000, "vectorized": True, "rng": seed}
-        posterior = defer.infer(problem.log_density, problem.bounds, **options)
+        posterior = defer.infer(problem.log_likelihood, problem.prior, **options)
         assert abs(posterior.log_z - problem.log_z) < 4 * posterior.log_z_err
         n_flagged += not posterior.reliable
     assert n_flagged <= 2

@@ -72,7 +72,7 @@ def test_a_marginal_is_an_approximation_of_the_posterior(posterior, dims):
     axes = [posterior.names.index(dim) if isinstance(dim, str) else dim for dim in dims]
     assert marginal.names == tuple(posterior.names[axis] for axis in axes)
     assert marginal.log_z == pytest.approx(posterior.log_z, abs=1e-9)
-    assert_allclose(marginal.mean(), MEAN[axes], atol=0.02)
+    assert (abs(marginal.mean() - MEAN[axes]) < 4 * SD[axes] / posterior.n_eff**0.5).all()
     assert_allclose(marginal.std(), SD[axes], rtol=0.03)  # in 3-D the cells' width adds 2%
     entropy = stats.multivariate_normal(cov=COV[np.ix_(axes, axes)]).entropy()
     assert marginal.entropy() == pytest.approx(entropy, abs=0.025 * len(dims))

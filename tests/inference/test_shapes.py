@@ -16,10 +16,10 @@ from defer._inference.fit.entrants import Aim
 from defer._inference.fit.parts import log_fit
 from defer._inference.search.evaluator import Evaluator
 from defer._inference.search.searching import Search
-from harder_problems import normal
-from problems import make_problem
+from problems.harder import normal
+from problems.shapes import make_shape
+from problems.suite import make_problem
 from rounds import modes_at, new_context, play
-from shape_problems import make_shape
 
 pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
@@ -172,7 +172,7 @@ def test_the_error_bar_allows_for_flows_that_were_cut_short():
     problem, misses = make_problem("banana6"), []
     for seed in range(4):
         options = {"max_evals": 20_000, "vectorized": True, "rng": seed}
-        posterior = defer.infer(problem.log_density, problem.bounds, **options)
+        posterior = defer.infer(problem.log_likelihood, problem.prior, **options)
         misses.append(abs(posterior.log_z - problem.log_z) / posterior.log_z_err)
     assert max(misses) < 4
 

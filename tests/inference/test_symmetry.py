@@ -12,7 +12,7 @@ from defer._inference.fit.folding import Folding, generated, images
 from defer._inference.run.ledger import Rows
 from defer._inference.search.seeders.images import Images
 from defer._inference.search.symmetry import mirrors, swaps
-from harder_problems import make_harder_problem, normal
+from problems.harder import make_harder_problem, normal
 from rounds import hinted, modes_at
 
 
@@ -71,7 +71,7 @@ def test_too_many_copies_are_flagged():
 def test_more_copies_than_the_search_can_find():
     problem = make_harder_problem("labels8")
     posterior = defer.infer(
-        problem.log_density, problem.bounds, max_evals=15_000, vectorized=True, rng=0
+        problem.log_likelihood, problem.prior, max_evals=15_000, vectorized=True, rng=0
     )
     assert posterior.log_z == pytest.approx(np.log(24), abs=0.02)
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import defer
-from entry_points import ALL, ask_and_tell, bits, infer, lenient, log_integral
+from entry_points import ALL, allowance, ask_and_tell, bits, infer, lenient, log_integral
 from user_functions import BOX, PEAK_LOG_INTEGRAL, peak
 
 every_entry = pytest.mark.parametrize("fit", ALL)
@@ -74,7 +74,7 @@ def test_plateau(fit, centre):
 
     bounds = [(-3, 3)] * 2
     result = fit(plateau, bounds, max_evals=20_000, vectorized=True)
-    assert log_integral(result, bounds) - math.log(36) == pytest.approx(0.5796, abs=0.01)
+    assert abs(log_integral(result, bounds) - math.log(36) - 0.5796) < allowance(result, 0.01)
     assert result.n_evals <= 20_000
 
 
@@ -170,7 +170,7 @@ def test_undefined_at_the_centre(fit):
     with pytest.warns(RuntimeWarning, match="at 1 point") as warned:
         result = fit(log_sinc, [(-1, 1)], max_evals=4000, on_nan="zero")
     assert len(warned) == 1
-    assert math.exp(log_integral(result, [(-1, 1)])) == pytest.approx(1.89217, abs=2e-3)
+    assert abs(log_integral(result, [(-1, 1)]) - math.log(1.89217)) < allowance(result, 1e-3)
 
 
 @every_entry

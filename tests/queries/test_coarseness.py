@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import defer
 from defer._core.leaves import coarseness
 from densities import normal, of_banana, run
-from problems import make_problem
+from problems.suite import make_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def approximate(name, max_evals):
     problem = make_problem(name)
     options = {"max_evals": max_evals, "vectorized": True, "rng": 0}
-    return problem, defer.approximate(problem.log_density, problem.bounds, **options)
+    return problem, defer.approximate(problem.log_likelihood, problem.prior, **options)
 
 
 @given(st.integers(1, 3), st.integers(1, 60), st.integers(1, 50), st.integers(0, 2**32 - 1))
@@ -66,8 +66,8 @@ def test_coarse_cells_warn_and_name_what_to_call(name, max_evals):
 
 def test_a_sampler_never_warns_and_what_is_derived_stays_marked():
     problem = make_problem("tilted6")
-    approx = defer.Sampler(problem.bounds, rng=0).run(
-        problem.log_density, max_evals=5000, vectorized=True
+    approx = defer.Sampler(problem.prior, rng=0).run(
+        problem.log_likelihood, max_evals=5000, vectorized=True
     )
     for each in approx.marginal(0), pickle.loads(pickle.dumps(approx.marginal(0))):
         assert (each.coarseness, each.reliable) == (approx.coarseness, False)

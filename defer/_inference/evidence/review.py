@@ -41,8 +41,10 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
     # A fit that has been creeping along a ridge, and still has an edge, may have further to go.
     gap_share = stage.gap_share()
     drift = min(max(estimate.log_z - stage.earlier_log_z, 0) / 2, MOST_BEYOND * gap_share)
+    # Even draws of such a fit say nothing of its edge, so they get no credit for being even.
+    plain = stage.may_end_short / math.sqrt(estimate.n_eff)
     fields = {
-        "unseen_error": math.hypot(stage.unseen_error(), lost, drift),
+        "unseen_error": math.hypot(stage.unseen_error(), lost, drift, plain),
         "gap_share": gap_share,
         "rough_log_z": stage.rough_log_z,
         "rough_error": stage.rough_error,

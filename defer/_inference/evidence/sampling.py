@@ -20,7 +20,7 @@ from ..fit.training import fewer
 from ..run.ledger import N_REPLICATES, Kind, Rows
 from ..run.requests import Asking, Context, Request
 from ..search.evaluator import Evaluator
-from .check import ESCAPED, Subject, trail_of
+from .check import CREEP, ESCAPED, Subject, trail_of
 from .regions import regions_of
 from .repeats import N_REPEATS, Repeats, repeated
 
@@ -91,6 +91,7 @@ class Stage:
         self._proposal = defended(self.fit, WIDE_SHARE, 1)
         self.trail: Part | None = None
         self._ridge_share, self.repeats = 0.0, Repeats()
+        self.may_end_short = False  # the fit had to reach for its mass, and may still lack some
         self._trial: Rows | None = None
         self._gains: list[Floats] = []  # by draw, the proposal over what it is without the trail
         self._warnings = self._stack([leader, *rivals])
@@ -108,6 +109,7 @@ class Stage:
         creep = self.rough_log_z - self._leader.early_log_z
         subject = Subject(proposal.log_density, folding, self._trial, self.rough_log_z, creep)
         found = yield from trail_of(subject, evaluator, n_for_ridges)
+        self.may_end_short = found is not None or creep > CREEP
         if found is not None:
             self.trail, self._ridge_share = replace(found.normals, weight=1.0), found.ridge_share
             shares = np.append((1 - sum(TRAIL_SHARES)) * proposal.shares, TRAIL_SHARES)

@@ -8,9 +8,9 @@ from scipy import special
 
 from defer._inference.search.seeders.axis_scans import AxisScans
 from defer._inference.search.sweeps import prominences
-from problems import make_problem
+from problems.search import transit_search
+from problems.suite import make_problem
 from rounds import go_on, hinted
-from search_problems import transit_search
 
 
 def searched(log_density, n_dim, n_total, n_allowed=5000):
@@ -45,14 +45,14 @@ def test_a_smooth_mode_costs_one_sweep(jitter):
 
 @pytest.mark.parametrize("n_allowed", [200, 5000])
 def test_sweeps_find_every_mode_of_a_product(n_allowed):
-    search, context = searched(make_problem("loggamma8").log_density, 8, 20_000, n_allowed)
+    search, context = searched(make_problem("loggamma8").log_likelihood, 8, 20_000, n_allowed)
     assert len({tuple(centre[:2] > 0) for centre in search.laplace.centres}) == 4
     assert context.ledger.n_rows < 10_000
 
 
 def test_a_transit_is_found_in_both_of_its_epochs():
     problem = transit_search()
-    search, _ = searched(problem.log_density, 3, 15_000)
+    search, _ = searched(problem.log_likelihood, 3, 15_000)
     assert special.logsumexp(search.laplace.log_masses) == pytest.approx(problem.log_z, abs=0.3)
 
 

@@ -9,8 +9,8 @@ from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.nearby import Nearby
 from defer._inference.search.seeders.restarts import Restarts
 from defer._inference.search.seeders.slabs import Slabs
+from problems.search import make_modal
 from rounds import drawn_and_climbed, go_on, hinted, new_context
-from search_problems import make_modal
 
 
 def searched(log_density, n_dim, n_total, **options):
@@ -26,7 +26,7 @@ def test_basins_above_the_smallest_are_found(name):
     n_small = 0
     for seed in range(3):
         problem = make_modal(name, seed)
-        search = searched(problem.log_density, problem.n_dim, 20_000, seed=seed)
+        search = searched(problem.log_likelihood, problem.n_dim, 20_000, seed=seed)
         found = problem.labels(search.laplace.centres + 0.5)
         shares, smallest = problem.basins(50_000), search.smallest_basin
         assert smallest < 0.01
@@ -90,7 +90,7 @@ def test_modes_without_end_are_noticed():
 def test_any_allowance_is_kept():
     search, log_density = (
         Search.start(context := new_context(4)),
-        make_modal("unequal4", 0).log_density,
+        make_modal("unequal4", 0).log_likelihood,
     )
     for n_allowed in [*range(1, 60), 200, 1, 700, 1500]:
         search = go_on(search, context, log_density, 1, n_allowed)

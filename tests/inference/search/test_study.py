@@ -1,4 +1,4 @@
-"""The problems of the search's study have the answers that they state, and the study runs."""
+"""The planted modes have the shares that they state, and their study runs."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy import special
 
 import run
 import store
-from search_problems import FAMILIES, SHARES, make_modal
+from problems.search import FAMILIES, SHARES, make_modal
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -19,7 +19,7 @@ def test_each_mode_has_its_share(family):
 
 def test_the_study_fills_its_tables(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(store, "BENCHMARKS", tmp_path)
-    run.main(["search", "--quick", "--parts", "basins", "periods"])
-    text = capsys.readouterr().out
-    assert "| `unequal6` | 5,000 |" in text
-    assert "| `transit_search` | 5,000 |" in text
+    run.main(["basins", "--quick"])
+    assert "| `unequal6` |" in capsys.readouterr().out
+    rows = store.Store("basins", quick=True).rows()
+    assert [row["share"] for row in rows] == SHARES.tolist()
