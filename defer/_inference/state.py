@@ -32,7 +32,8 @@ class RunState(Stored):
 
     @property
     def has_gap(self) -> bool:
-        return self.standing is not None and self.standing.has_gap
+        """Within the known modes, rather than for want of others."""
+        return self.standing is not None and self.standing.has_gap and not self.is_still_finding
 
     def meets(self, goal: Goal, n_evals: int) -> bool:
         return self.is_precise(goal, n_evals) and self.has_searched(goal)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
-from ..._basics.weights import log_sums
+from ..._basics.weights import evenly_picked, log_sums
 from ..._core.mixture import square_distances
 from ..._families.autoregressive import Autoregressive
 from ..._families.base import triangular
@@ -24,7 +24,7 @@ MAX_REGIONS = 720
 TOUCHING_OVERLAP, LEAST_DIP = 0.01, 2.5
 # A group of regions that shares this much of its own mass with others is a flank, not a mode.
 FLANK_OVERLAP = 0.05
-LEAST_MODE_SHARE = 1e-4
+LEAST_MODE_SHARE, LOOSE_END = 1e-4, 0.05  # of the mass
 MAX_NEIGHBOURS = 24  # of a region, to which saddles are sought
 MAX_LINKING_DRAWS = 10_000
 MAX_TERMS = 2**21  # at once, of regions times places: a large group has gigabytes of them
@@ -52,7 +52,21 @@ def regions_of(fit: Fit, modes: KnownModes, rng: np.random.Generator) -> Regions
     clouds = clouds.clip(np.minimum(middles - 2, -4), np.maximum(middles + 2, 4))
     means = clouds.mean(axis=2)
     scales = triangular((clouds - means[:, :, None]) / np.sqrt(clouds.shape[2]))
-    return Regions(np.tile(weights[heaviest], len(group)) / len(group), means, scales, offsets)
+    regions = Regions(np.tile(weights[heaviest], len(group)) / len(group), means, scales, offsets)
+    return without_loose_ends(regions, modes, rng) if 0 < len(modes) < len(heaviest) else regions
+
+
+def without_loose_ends(regions: Regions, modes: KnownModes, rng: np.random.Generator) -> Regions:
+    """A light group of regions that holds no mode is the end of a ridge, not a mode of its own."""
+    rows = evenly_picked(np.log(regions.weights), 1000)
+    steps = regions.scales[rows] @ rng.standard_normal((len(rows), regions.means.shape[1], 1))
+    labels = modes_of(regions, shifted((regions.means[rows] + steps[..., 0]).T, -regions.turns))
+    tops = images(modes.part.transform.inverse(modes.part.normals.means.T), modes.folding.group)
+    is_kept = np.isin(labels, labels[log_terms(regions, tops).argmax(axis=0)])
+    is_kept |= np.bincount(labels, regions.weights)[labels] > LOOSE_END / len(modes.folding)
+    return Regions(
+        regions.weights[is_kept], regions.means[is_kept], regions.scales[is_kept], regions.turns
+    )
 
 
 def clouds_of(part: Part, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from ...._learning.backfitting import backfitted
 from ...run.ledger import Rows
 from ..cube import PRIOR_SCALE
 from ..parts import Fit, Part
-from ..training import SPREAD_SHARE, Appetite, Progress, regression_weights
+from ..training import SPREAD_SHARE, Appetite, Progress, level_of, regression_weights
 
 STRIDE = 2.5
 DRAWS_PER_DIM, MEMORY = 80, 8
@@ -32,4 +32,7 @@ def update(part: Part, draws: Rows, progress: Progress, rng: np.random.Generator
     weights = regression_weights(part, draws, masses := capped(draws.log_weights, size / 4), size)
     coordinates, log_prior = transform.forward(draws.z)
     factors = backfitted(old, coordinates, draws.values + log_prior, weights, masses)
-    return Part(transform, Factorised(factors, PRIOR_SCALE), part.weight, part.age + 1)
+    new = Part(transform, Factorised(factors, PRIOR_SCALE), part.weight, part.age + 1)
+    # Where the posterior is no such product, a regression can undo a fair fit.
+    choices = (new,) if old is None else (new, part)
+    return max(choices, key=lambda each: level_of(each.log_density(draws.z), draws))
