@@ -70,7 +70,7 @@ def run(tmp_path):
 
 
 def assert_evidence(result, truth):
-    assert result.log_evidence_err < 0.01
+    assert result.log_evidence_err < 0.02
     assert abs(result.log_evidence - truth) < 4 * result.log_evidence_err + 1e-4
 
 

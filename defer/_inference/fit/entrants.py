@@ -64,7 +64,8 @@ def leader_of(candidates: Sequence[Candidate]) -> Candidate:
 def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
     """It has had the leader's draws, and can make nothing of them."""
     is_follower = ENTRANTS[candidate.entrant].start == Start.DRAWS and len(candidate.levels) > 0
-    lag = min(ASTRAY * candidate.fit[0].family.n_dim, LOST_WAY)
+    # While its draws find more mass than the leader's, it is given time to fit that.
+    lag = LOST_WAY if candidate.log_z > leader.log_z + ASTRAY else ASTRAY / 2
     return is_follower and outlook(candidate) < leader.level - lag
 
 
@@ -127,6 +128,8 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
     # Global fits set out one at a time, and no more from the prior if that way ends far below.
     is_open = not any(is_arriving(each, leader) for each in candidates)
+    # One that has just begun from the modes may soon leave no need for them.
+    is_young = any(each.entrant and len(each.levels) < N_TRIALS for each in candidates)
     ends_low = any(
         each.level < leader.level - LOST_WAY and each.misfit < 2 * ASTRAY
         for each in candidates
@@ -155,7 +158,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         # A leader that gains fast is closing in, unless it has come far and may have far to go.
         is_astray = is_far and creep > LOST_WAY and not ENTRANTS[leader.entrant].is_global
         is_due &= is_astray or leader.last_gain < max(leader.misfit / 3, 0.2)
-        is_due &= is_wanted and (is_open or not is_global)
+        is_due &= is_wanted and ((is_open and not is_young) or not is_global)
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:
             return number
     return None

@@ -34,7 +34,7 @@ LOST, LEAST_RISE = 1.2, 0.1
 LOOSE_MISFIT = 0.15  # above it, a flow is held to its draws only loosely
 FAIR = 0.7  # the efficiency below which it may gain a block
 # This fixes the own time of an evaluation. A race's first steps tell the starts apart.
-DRAWS_PER_STEP, HEAT_STEPS = 12, 250
+DRAWS_PER_STEP, HEAT_STEPS, POOR_FIT_STEPS = 12, 250, 600
 RACING_AGES, DEEPENING_AGES = (2, 7, 15, 31), (4, 9, 16)
 
 
@@ -75,7 +75,10 @@ def update(given: Part, draws: Rows, progress: Progress, rng: np.random.Generato
     cost = max(0.4 * max(n_blocks, 1) * (1 + (n_dim / 50) ** 2), 1)
     n_steps = max(min(progress.n_new, 12_000) / DRAWS_PER_STEP / cost, 50)
     # More steps would fit a travelling flow to a batch's noise, and it would move more slowly.
-    n_steps = int(min(n_steps, 70) if is_affine else max(n_steps, min(progress.n_new / 4, 250)))
+    n_least = min(progress.n_new / 4, 250)
+    if progress.misfit > LOOSE_MISFIT:  # a poor fit gains more from steps than from new draws
+        n_least = max(n_least, min(progress.n_new, POOR_FIT_STEPS) / cost)
+    n_steps = int(min(n_steps, 70) if is_affine else max(n_steps, n_least))
 
     entries = []
     if isinstance(flow, Flow):
@@ -84,7 +87,10 @@ def update(given: Part, draws: Rows, progress: Progress, rng: np.random.Generato
         entries.append(trainer.entry(part, n_steps, deepens or is_new))
         if not is_affine:  # an affine one is meant to leave the draws behind
             entries.append((trainer.level(part) - 0.05, part))
-    is_racing = part.age in RACING_AGES[: None if is_affine else 1] and progress.efficiency < 0.4
+    # A flow that is stuck may have begun with its axes in a poor order.
+    is_stuck = progress.rise < LEAST_RISE / 2 and progress.misfit > LOOSE_MISFIT
+    is_racing = part.age in RACING_AGES[: None if is_affine or is_stuck else 1]
+    is_racing &= progress.efficiency < 0.4
     if is_new or is_racing:
         entries += trainer.race(part, n_steps if is_new else max(n_steps, HEAT_STEPS))
     level, best = max(entries, key=lambda entry: entry[0])
