@@ -100,7 +100,7 @@ def skewed(n_dim: int, rng: np.random.Generator) -> Made:
 
 def rough(n_dim: int, rng: np.random.Generator) -> Made:
     """Add a solver's jitter, of sd 0.1, to a tilted normal, and keep its mass."""
-    smooth = make_problem(f"tilted{n_dim}", int(rng.integers(2**31))).log_density
+    smooth = make_problem(f"tilted{n_dim}", int(rng.integers(2**31))).log_likelihood
     waves, height = rng.uniform(1e6, 2e6, n_dim), np.sqrt(0.02)
     return lambda u: smooth(u) + height * np.sin(u @ waves) - np.log(special.i0(height)), 0.0
 

@@ -129,7 +129,10 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
     # Global fits set out one at a time, and no more from the prior if that way ends far below.
     is_open = not any(is_arriving(each, leader) for each in candidates)
     # One that has just begun from the modes may soon leave no need for them.
-    is_young = any(each.entrant and len(each.levels) < N_TRIALS for each in candidates)
+    is_young = any(
+        each.entrant and not ENTRANTS[each.entrant].is_global and len(each.levels) < N_TRIALS
+        for each in candidates
+    )
     ends_low = any(
         each.level < leader.level - LOST_WAY and each.misfit < 2 * ASTRAY
         for each in candidates
@@ -159,6 +162,8 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         is_astray = is_far and creep > LOST_WAY and not ENTRANTS[leader.entrant].is_global
         is_due &= is_astray or leader.last_gain < max(leader.misfit / 3, 0.2)
         is_due &= is_wanted and ((is_open and not is_young) or not is_global)
+        # A second opinion from the prior is not worth most of what is left.
+        is_due &= not is_far or is_astray or aim.n_left >= 7 * cost
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:
             return number
     return None
