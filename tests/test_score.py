@@ -12,7 +12,7 @@ import run
 import score_cases
 import store
 from defer._inference.priors.prior import as_prior
-from problems.outside import make_outside
+from problems.outside import OUTSIDE, make_outside
 from problems.random_blocks import FAMILIES
 from score_cases import Case, cases, measured
 from score_tables import change_in, comparison, is_confident_miss, paired, passes
@@ -100,3 +100,21 @@ def test_the_study_resumes_and_compares(tmp_path, monkeypatch, capsys):
         run.main([*command, "--baseline", "old"])
     assert len(store.Store("score", quick=True).rows()) == 2
     assert "| outside, a tenth: `sir2` | 1 | 1 → 1 | 0 → 0 | 0 → 0 |" in capsys.readouterr().out
+
+
+def test_a_peer_is_judged_by_its_own_error_bar(tmp_path, monkeypatch, capsys):
+    from studies.score import CURRENT
+
+    monkeypatch.setattr(store, "BENCHMARKS", tmp_path)
+    cases = {"moons2": (0.2, "converged"), "sir2": (0.9, "converged"), "gmm2": (0, "time limit")}
+    for name, (error, status) in cases.items():
+        store.Store("score", False).append(
+            CURRENT, [row(0) | {"group": "outside", "problem": name}]
+        )
+        figures = {"log_z": OUTSIDE[name].log_z + error, "error_bar": 0.1, "status": status}
+        figures |= {"n_evals": 2000, "own_seconds": 5}
+        store.Store("peers", True).append("dynesty", [{"problem": name, "seed": 0} | figures])
+    run.main(["peers", "--quick", "--data", ".", "--methods"])
+    text = capsys.readouterr().out
+    assert "| dynesty | 3 | 0 | 1 | 1 | 1 | 2,000 | 5 |" in text
+    assert "dynesty at its defaults is right on 1 and `infer` on 3" in text

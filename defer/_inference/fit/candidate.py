@@ -145,7 +145,7 @@ class Candidate(Stored):
         kept = np.flatnonzero(is_kept)[-n_latest:]
         rows = rows.take(kept)
         if len(kept):  # those that were dropped still count in the mean weight
-            n_all = len(is_kept) - kept[0] * (len(kept) == n_latest)
+            n_all = is_kept.size - kept[0] * (len(kept) == n_latest)
             rows = rows._replace(log_proposals=rows.log_proposals + math.log(n_all / len(kept)))
         return folded(fewer(rows, n), folding, rng)
 
