@@ -33,7 +33,7 @@ PROBLEMS = (
     *("skewed30", "gp_poisson", "kilpisjarvi", "garch11", "desi", "mesquite", "schools_noncentred"),
 )
 WITH_MARGARINE = "desi", "banana6", "student_t10"  # it takes minutes a fit, so has one seed
-SEEDS, N_EFF, N_KDE_DRAWS = range(30, 35), 20_000, 4000
+SEEDS, N_EFF, N_KDE_DRAWS = range(30, 33), 20_000, 4000
 MARGINALS = [0], [0, 3], [0, 1, 3, 4]
 GIVEN = [1], [1, 2, 4, 5]
 SPLIT_REDSHIFT, N_UPDATES = 0.8, 10
