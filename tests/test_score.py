@@ -118,3 +118,7 @@ def test_a_peer_is_judged_by_its_own_error_bar(tmp_path, monkeypatch, capsys):
     text = capsys.readouterr().out
     assert "| dynesty | 3 | 0 | 1 | 1 | 1 | 2,000 | 5 |" in text
     assert "dynesty at its defaults is right on 1 and `infer` on 3" in text
+
+
+def test_a_ridge_followed_in_wide_batches_keeps_to_its_allowance():
+    assert measured(Case("random", "random", 960), Path())["faults"] == "none"

@@ -84,6 +84,9 @@ def climbed(z: Floats, scales: Floats, profiler: Profiler) -> Asking[Optimum | N
         return None
     climber = Climbers.at(transform, z, values, scales[None])
     for n_done in range(MOST_ITERATIONS):
+        # Line searches that fill a batch take more than was planned.
+        if profiler.n_left < iteration_cost(profiler.n_dim) + n_pairs(profiler.n_dim):
+            break
         before = climber.values + transform.log_prior(climber.z)
         climber = yield from iteration(climber, profiler, math.nan)
         if n_done and climber.values + transform.log_prior(climber.z) < before + 1:
