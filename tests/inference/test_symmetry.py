@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import defer
 from defer._inference.fit.folding import Folding, generated, images
+from defer._inference.fit.parts import Part
 from defer._inference.run.ledger import Rows
 from defer._inference.search.seeders.images import Images
 from defer._inference.search.symmetry import mirrors, swaps
@@ -140,3 +141,23 @@ def test_a_mode_that_the_fold_cuts_in_two_keeps_all_of_its_mass():
     assert modes.numbers.tolist() == [0, 1, 1]
     assert_allclose(modes.part.normals.weights, [0.7, 0.15, 0.15], atol=0.03)
     assert modes.log_mass == pytest.approx(np.log(2), abs=0.01)
+
+
+def test_a_fit_that_ends_at_the_fold_misses_no_mode_that_the_fold_cuts():
+    centres = np.array([[0.3, 0.7, 0.5], [0.495, 0.505, 0.5]])
+
+    def log_likelihood(x):
+        terms = stats.norm.logpdf(np.array([x, 1 - x])[:, :, None], centres, 0.01).sum(axis=3)
+        return special.logsumexp(terms, axis=(0, 2))
+
+    modes = modes_at(centres, 0.01, log_likelihood, [[0, 1, 2], [3, 4, 5]])
+
+    class Cut(Part):
+        def log_density(self, z):
+            is_inside = (modes.folding.folded(z) == z).all(axis=0)
+            return np.where(is_inside, super().log_density(z), -1e12)
+
+    assert len(modes) == 3
+    assert not modes.missed_by(
+        (Cut(modes.part.transform, modes.part.family),), modes.log_mass
+    ).any()

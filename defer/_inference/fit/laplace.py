@@ -98,7 +98,8 @@ class KnownModes:
         z = part.transform.inverse(part.normals.means.T)
         log_heights = part.normals.log_heights - part.transform.forward(z)[1] + log_share
         does_matter = np.log(part.normals.weights) + log_share > LEAST_LOG_SHARE
-        return np.where(does_matter, log_heights - log_fit(fit, z), -np.inf)
+        # The centre of a mode that the fold cuts may have images where no folded fit need reach.
+        return np.where(does_matter, log_heights - log_fit(fit, self.folding.folded(z)), -np.inf)
 
     def _normals_at(self, laplace: Laplace) -> NormalMixture:
         axes, lengths, _ = np.linalg.svd(laplace.scales)
