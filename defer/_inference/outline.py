@@ -102,8 +102,12 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    n_for_ridges = min(MOST_CHECK, max(n_allowed // 2, 600), (goal.max_evals - ledger.n_evals) // 5)
-    yield from stage.check(Evaluator(context, state.search.transform, n_check), n_for_ridges)
+    # A known ridge must be followed from every end, however short the round.
+    n_for_ridges = MOST_CHECK if any(state.outposts) else max(n_allowed // 2, 600)
+    n_for_ridges = min(MOST_CHECK, n_for_ridges, (goal.max_evals - ledger.n_evals) // 5)
+    evaluator = Evaluator(context, state.search.transform, n_check)
+    outposts = yield from stage.check(evaluator, n_for_ridges, state.outposts)
+    state = replace(state, outposts=outposts)
     n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:
         n = max(3 * stage.n_drawn, min(n_allowed / (3 if stage.trail is None else 10), 4000), 500)

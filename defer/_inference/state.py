@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._files.stored import Stored
+from .evidence.check import Outposts
 from .evidence.sampling import Baseline
 from .fit.contest import Contest
 from .goal import Goal, Standing
@@ -19,6 +20,7 @@ class RunState(Stored):
     contest: Contest
     baseline: Baseline | None = None
     standing: Standing | None = None  # None if a mode has been found since
+    outposts: Outposts = ()
     is_still_finding: bool = False
     is_searched: bool = False  # by the earlier run of a warm start
 

@@ -28,7 +28,7 @@ def test_a_followed_ridge_has_its_mass():
     transform = SearchTransform(np.ones(2, bool), np.zeros(2, bool))
     start = Optimum(np.array([0.5, 0.125]), 0.0, 0.01 * np.array([[1, 0], [0.5, 0.01]]))
     step, evaluator = np.array([0.02, 0.01]), Evaluator(Context, transform, 5000)
-    task, values = followed(start, step, np.eye(2), -1, lambda top: np.inf, evaluator), None
+    task, values = followed(start, step, np.eye(2), -1, lambda top: np.inf, evaluator, 1), None
     with pytest.raises(StopIteration) as end:
         while True:
             x, y = task.send(values).z

@@ -10,6 +10,7 @@ from scipy import special, stats
 import defer
 from defer._basics.weights import effective_size
 from defer._families.flow import Flow
+from defer._inference.evidence.check import Outpost
 from defer._inference.evidence.sampling import Stage
 from defer._inference.fit.contest import Contest, learnt, with_modes
 from defer._inference.fit.entrants import Aim
@@ -165,6 +166,22 @@ def test_walkers_find_a_ridge_that_goes_on_beyond_the_fit_and_no_other_gap(lengt
     )
     play(stage.draw(2000), context, log_density)
     assert stage.gap_share() > 0.3 if length else stage.trail is None
+
+
+@pytest.mark.parametrize(("place", "share"), [(0.3, 0), (0.6, 0.2)])
+def test_a_stretch_that_earlier_checks_found_counts_once_and_only_beyond_the_fit(place, share):
+    def log_density(u):
+        return normal(u, [0.3, 0.5, 0.5], 0.004)
+
+    contest, modes, context = contest_from(log_density, [[0.3, 0.5, 0.5]], 0.004, 2000)
+    centre, top = np.array([place, 0.5, 0.5]), log_density(np.array([[0.3, 0.5, 0.5]]))[0]
+    there = modes_at([centre], 0.004, log_density).part
+    outpost = Outpost(special.ndtri(centre), top, np.log(0.2), there)
+    stage, transform = Stage(contest, modes, None, context), Search.start(context).transform
+    check = stage.check(Evaluator(context, transform, 1000), 0, ((outpost,), (outpost,)))
+    assert play(check, context, log_density)[:2] == ((outpost,), (outpost,))
+    play(stage.draw(2000), context, log_density)
+    assert stage.unseen_error() == pytest.approx(share, abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")

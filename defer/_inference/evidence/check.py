@@ -1,17 +1,20 @@
 """Looks from the other side for mass that a proposal does not reach.
 
 Importance weights cannot show mass where nothing is drawn. So walkers set out from the draws, any
-ridge is followed beyond them, and normals around what is found join the proposal.
+ridge is followed beyond them, and normals around what is found join the proposal. A ridge is
+remembered, since a later fit may lose it and a later check not find it again.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._basics.typing import Floats
 from ..._families.mixture import NormalMixture
+from ..._files.stored import Stored
 from ..fit.folding import Folding
 from ..fit.parts import Part, merged
 from ..run.ledger import Rows
@@ -20,7 +23,7 @@ from ..search.evaluator import Evaluator
 from ..search.modes import laplace_at
 from ..search.widths import Optimum, measured
 from .guides import Guides, typical
-from .ridges import followed
+from .ridges import LEAST_SHARE, followed
 from .walkers import walked
 
 ESCAPED = 8  # a walker has left the draws once its weight is this many times the mean
@@ -30,8 +33,22 @@ FAR = 4  # the log weight of a stretch of a ridge that the proposal misses
 THIN, CREEP = 1, 0.25
 
 
+@dataclass(frozen=True, eq=False)
+class Outpost(Stored):
+    """A stretch of a ridge that a proposal did not reach."""
+
+    z: Floats
+    value: float
+    log_mass: float
+    normal: Part
+
+
+Outposts = tuple[tuple[Outpost, ...], ...]  # by the check that found them
+
+
 class Trail(NamedTuple):
     normals: Part
+    outposts: Outposts
     ridge_share: float  # the mass along ridges beyond the proposal's reach, over that within it
 
 
@@ -43,6 +60,7 @@ class Subject(NamedTuple):
     draws: Rows
     log_z: float
     creep: float
+    outposts: Outposts
 
 
 def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Asking[Trail | None]:
@@ -55,20 +73,32 @@ def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Askin
         guides, lambda z: subject.log_proposal(z) + log_z, folding, evaluator
     )
     escaped = z[np.argsort(log_weights)][np.sort(log_weights) > math.log(ESCAPED)]
-    normals, log_masses = [guides.normals_at(escaped)] if len(escaped) else [], []
-    has_ridge = guides.thinness(log_z) > THIN or subject.creep > CREEP
+    normals = [guides.normals_at(escaped)] if len(escaped) else []
+    has_ridge = any(subject.outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP
+    # A climb that stops short of the crest looks covered, so a known ridge gets a second chance.
+    n_chances = 1 + any(subject.outposts)
     evaluator.n_left = evaluator.n_allowed = n_for_ridges
 
-    def log_weight(top: Optimum) -> float:
+    def log_weight(top: Optimum | Outpost) -> float:
         z = top.z[:, None]
         return float(top.value - log_z + (folding.log_factors(z) - subject.log_proposal(z))[0])
 
+    found = list[Outpost]()
     for start, step in guides.ridge_ends() if has_ridge else ():
-        stretches = yield from followed(start, step, guides.metric, log_z, log_weight, evaluator)
+        stretches = yield from followed(
+            start, step, guides.metric, log_z, log_weight, evaluator, n_chances
+        )
         for top, log_mass in stretches:
             if log_weight(top) > FAR:
                 laplace = laplace_at((yield from measured(top, 0, evaluator)), evaluator.transform)
                 normal = NormalMixture(np.ones(1), laplace.centres, laplace.scales)
-                normals.append(Part(evaluator.transform.cube, normal, 0.2))
-                log_masses.append(min(log_mass - log_z + math.log(len(folding)), 0))
-    return Trail(merged(normals), float(np.exp(log_masses).sum())) if normals else None
+                part = Part(evaluator.transform.cube, normal, 0.2)
+                found.append(Outpost(top.z, top.value, log_mass + math.log(len(folding)), part))
+    outposts, ridge_share = (*subject.outposts, tuple(found)), 0.0
+    for of_one_check in outposts:
+        shares = {each: math.exp(min(each.log_mass - log_z, 0)) for each in of_one_check}
+        missed = [each for each in shares if shares[each] > LEAST_SHARE and log_weight(each) > FAR]
+        normals += [each.normal for each in missed]
+        # Two checks may have found the same stretches, so their masses do not add.
+        ridge_share = max(ridge_share, sum(shares[each] for each in missed))
+    return Trail(merged(normals), outposts, ridge_share) if normals else None

@@ -51,8 +51,12 @@ def followed(
     log_z: float,
     log_weight: Callable[[Optimum], float],
     evaluator: Evaluator,
+    n_chances: int,
 ) -> Asking[list[Stretch]]:
-    """From a point on it, while it has mass that a proposal lacks. `metric` is a precision."""
+    """From a point on it, while it has mass, and until a proposal has covered so many stretches.
+
+    `metric` is a precision.
+    """
     transform, stretches, n_failures = evaluator.transform, list[Stretch](), 0
     cost = MOST_ITERATIONS * (iteration_cost(evaluator.n_dim) + n_pairs(evaluator.n_dim)) + 1
     while len(stretches) < MOST_STRETCHES and n_failures < MOST_FAILURES:
@@ -66,9 +70,10 @@ def followed(
         if top is None or not log_mass > log_z + math.log(LEAST_SHARE):
             step, n_failures = step / 4, n_failures + 1
             continue
-        if log_weight(top) < COVERED:
+        if log_weight(top) > COVERED:
+            stretches.append(Stretch(top, float(log_mass)))
+        elif (n_chances := n_chances - 1) == 0:
             break
-        stretches.append(Stretch(top, float(log_mass)))
         # The plane may have met the ridge far to one side.
         taken, start, n_failures = transform.offsets(start.z, top.z), top, 0
         step = (

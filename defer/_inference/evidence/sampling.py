@@ -20,7 +20,7 @@ from ..fit.training import fewer
 from ..run.ledger import N_REPLICATES, Kind, Rows
 from ..run.requests import Asking, Context, Request
 from ..search.evaluator import Evaluator
-from .check import CREEP, ESCAPED, Subject, trail_of
+from .check import CREEP, ESCAPED, Outposts, Subject, trail_of
 from .regions import regions_of
 from .repeats import N_REPEATS, Repeats, repeated
 
@@ -98,16 +98,20 @@ class Stage:
         self.baseline = baseline
         self.regions = regions_of((*leader.fit, *parts[n_fitted:]), modes, context.rng)
 
-    def check(self, evaluator: Evaluator, n_for_ridges: int) -> Asking[None]:
-        """Before any draw. What walkers find beyond the proposal's reach is added to it."""
+    def check(
+        self, evaluator: Evaluator, n_for_ridges: int, outposts: Outposts = ()
+    ) -> Asking[Outposts]:
+        """Before any draw. What is found beyond the proposal's reach is added to it."""
         if self._trial is None:
-            return
+            return outposts
         evaluator.step, proposal, folding = "check", self._proposal, self.modes.folding
         if evaluator.n_left >= 2 * N_REPEATS:
             log_fits = log_fit(self.fit, self._trial.z)
             self.repeats = yield from repeated(self._trial, log_fits, folding, evaluator)
         creep = self.rough_log_z - self._leader.early_log_z
-        subject = Subject(proposal.log_density, folding, self._trial, self.rough_log_z, creep)
+        subject = Subject(
+            proposal.log_density, folding, self._trial, self.rough_log_z, creep, outposts
+        )
         found = yield from trail_of(subject, evaluator, n_for_ridges)
         self.may_end_short = found is not None or creep > CREEP
         if found is not None:
@@ -118,6 +122,7 @@ class Stage:
             len(self._context.ledger.batches),
             self._context.ledger.n_rows,
         )
+        return outposts if found is None else found.outposts
 
     def missed_share(self) -> float:
         """Of the known modes' mass, where the fit is too thin for its draws to show any like it."""
