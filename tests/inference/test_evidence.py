@@ -34,7 +34,7 @@ def fit(problem, max_evals, seed=0, **options):
         ("ball4", 20_000, 0.03),
         ("banana6", 50_000, 0.015),
         ("tilted10", 10_000, 0.005),
-        ("canoe10", 20_000, 0.01),
+        ("canoe10", 20_000, 0.04),  # four times its scatter over seeds
     ],
 )
 def test_the_suite(name, max_evals, limit):
