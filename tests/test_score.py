@@ -92,14 +92,24 @@ def test_a_run_that_raises_is_a_fault(monkeypatch):
 
 def test_the_study_resumes_and_compares(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(store, "BENCHMARKS", tmp_path)
-    command = ["score", "--quick", "--groups", "outside, a tenth", "--problems", "gmm2", "sir2"]
+    command = [
+        "score",
+        "--quick",
+        "--groups",
+        "outside, a tenth",
+        "--problems",
+        "stagnant5",
+        "asymgauss16",
+    ]
     with pytest.raises(SystemExit, match="no runs with the label"):
         run.main(command)
     run.main([*command, "--label", "old", "--baseline", "old", "--keep"])
     for _ in range(2):
         run.main([*command, "--baseline", "old"])
     assert len(store.Store("score", quick=True).rows()) == 2
-    assert "| outside, a tenth: `sir2` | 1 | 1 → 1 | 0 → 0 | 0 → 0 |" in capsys.readouterr().out
+    assert (
+        "| outside, a tenth: `asymgauss16` | 1 | 1 → 1 | 0 → 0 | 0 → 0 |" in capsys.readouterr().out
+    )
 
 
 def test_a_peer_is_judged_by_its_own_error_bar(tmp_path, monkeypatch, capsys):

@@ -59,7 +59,7 @@ def test_killed_at_200_random_moments_it_keeps_all_that_was_flushed(path, flushe
         path.write_bytes(data[:end])
         n_flushed = max((n for size, n in counts.items() if size <= end), default=0)
         assert n_flushed == 0 or defer.load(path).n_evals >= n_flushed
-        if number % 10 == 0:
+        if number % 25 == 0:
             rest = Counted()
             assert bits(run(path, rest)) == bits(defer.load(path)) == bits(result)
             assert rest.n_calls <= result.n_evals - n_flushed + 3

@@ -46,7 +46,7 @@ def test_the_same_bits_as_infer(size):
     [
         ("banana2", {"max_evals": 2000, "batch_size": 100}, "learn"),
         ("labels6", {"max_evals": 3000, "batch_size": 64}, "symmetry"),
-        ("student_t1", {"tol": 0.01, "smallest_basin": 0.01}, "PriorDraws"),
+        ("student_t1", {"tol": 0.01, "smallest_basin": 0.01, "batch_size": 32}, "PriorDraws"),
     ],
 )
 def test_saved_and_loaded_at_every_step(name, options, step, tmp_path):

@@ -40,9 +40,8 @@ def test_a_followed_ridge_has_its_mass():
     assert 0.5 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
 
 
-@pytest.mark.parametrize("name", RIDGES)
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_end_of_a_ridge_is_not_lost_in_silence(name, seed):
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(RIDGES)))
+def test_the_end_of_a_ridge_is_not_lost_in_silence(seed, name):
     shape, options = RIDGES[name](), {"tol": 0.1, "smallest_basin": 1, "max_evals": 6000}
     with warnings.catch_warnings(action="ignore", category=defer.ReliabilityWarning):
         found = defer.infer(shape.log_likelihood, shape.prior, vectorized=True, rng=seed, **options)

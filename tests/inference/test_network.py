@@ -125,7 +125,7 @@ def test_a_crowd_of_modes_gets_its_evidence_and_its_shares_and_resumes_midway(tm
     run = defer.Inference(problem.prior, max_evals=150_000, rng=0)
     while not run.done:
         run.tell(problem.log_likelihood(run.ask()))
-        if saved is None and run.n_evals > 70_000:
+        if saved is None and run.n_evals > 120_000:
             run.save(saved := tmp_path / "run.defer")
     posterior = run.posterior()
     assert posterior.reliable and posterior.n_eff > 10_000
