@@ -92,15 +92,8 @@ def test_a_run_that_raises_is_a_fault(monkeypatch):
 
 def test_the_study_resumes_and_compares(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(store, "BENCHMARKS", tmp_path)
-    command = [
-        "score",
-        "--quick",
-        "--groups",
-        "outside, a tenth",
-        "--problems",
-        "stagnant5",
-        "asymgauss16",
-    ]
+    command = ["score", "--quick", "--groups", "outside, a tenth"]
+    command += ["--problems", "spikeslab20", "asymgauss16"]
     with pytest.raises(SystemExit, match="no runs with the label"):
         run.main(command)
     run.main([*command, "--label", "old", "--baseline", "old", "--keep"])
