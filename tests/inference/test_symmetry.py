@@ -11,10 +11,15 @@ import defer
 from defer._inference.fit.folding import Folding, generated, images
 from defer._inference.fit.parts import Part
 from defer._inference.run.ledger import Rows
+from defer._inference.search import symmetry
+from defer._inference.search.evaluator import Evaluator
+from defer._inference.search.modes import ModeIndex, laplace_at
 from defer._inference.search.seeders.images import Images
-from defer._inference.search.symmetry import mirrors, swaps
+from defer._inference.search.symmetry import Symmetry, mirrors, swaps
+from defer._inference.search.transform import SearchTransform
+from defer._inference.search.widths import Optimum
 from problems.harder import make_harder_problem, normal
-from rounds import hinted, modes_at
+from rounds import hinted, modes_at, new_context, play
 
 
 def needle_at(centre):
@@ -161,3 +166,20 @@ def test_a_fit_that_ends_at_the_fold_misses_no_mode_that_the_fold_cuts():
     assert not modes.missed_by(
         (Cut(modes.part.transform, modes.part.family),), modes.log_mass
     ).any()
+
+
+def test_a_swap_that_leaves_the_first_mode_in_place_is_tried_at_a_higher_one():
+    low, high = np.array([0.2, 0.2, 0.9]), np.array([0.3, 0.5, 0.7])
+
+    def log_likelihood(x):
+        ordered = np.sort(x, axis=1)
+        return np.logaddexp(normal(ordered, low, 0.01), 20 + normal(ordered, high, 0.01))
+
+    context, state, sizes = new_context(3), Symmetry.none(3), []
+    transform = SearchTransform(np.zeros(3, bool), np.zeros(3, bool))
+    for centre in low, high:
+        top = Optimum(special.ndtri(centre), log_likelihood(centre[None])[0], 0.01 * np.eye(3))
+        known = ModeIndex(laplace_at(top, transform), transform)
+        task = symmetry.tested(state, known, 0, Evaluator(context, transform, 500), 500)
+        sizes.append(len((state := play(task, context, log_likelihood)).folding))
+    assert sizes == [2, 6]

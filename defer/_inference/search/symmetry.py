@@ -33,6 +33,7 @@ class Symmetry(Stored):
     n_tested: int = 0  # with this many modes equally high
     has_swaps: bool = False  # they have been tested
     value: float = -np.inf  # of the highest mode at which the group holds
+    tested_value: float = -np.inf  # and of the last at which candidates were tried
 
     @classmethod
     def none(cls, n_dim: int) -> "Symmetry":
@@ -49,7 +50,10 @@ def tested(
     # Swaps grow as D³, so they may have to wait.
     has_swaps = state.has_swaps or n_allowed > n_dim**3 / 8
     n_modes = min(len(modes), N_MATCHED)
-    if (n_modes <= state.n_tested and has_swaps == state.has_swaps) or n_allowed < n_dim:
+    has_more_candidates = n_modes > state.n_tested or has_swaps != state.has_swaps
+    # A candidate that left a lower mode in place was not tried, and may move this one.
+    is_higher = known.log_likelihoods[modes[0]] > state.tested_value + LEAST_DIP
+    if not (has_more_candidates or is_higher) or n_allowed < n_dim:
         return state
     deduced = [symmetry for symmetry, is_matched in matchings(known, modes) if is_matched.all()]
     usual = [*mirrors(n_dim), *(swaps(n_dim) if has_swaps else ())]
@@ -60,6 +64,9 @@ def tested(
     moved = images(top.z[:, None], candidates).T
     candidates = candidates[own.square_distances(moved)[0] > SAME_MODE**2]
     if len(candidates) + 2 * N_WITNESSES > n_allowed:
+        return state
+    state = replace(state, tested_value=top.value)
+    if not (has_more_candidates or len(candidates)):
         return state
 
     steps = evaluator.rng.standard_normal((1, N_WITNESSES, n_dim)) @ top.scales.T
