@@ -261,7 +261,7 @@ def _errors_table(rows: Sequence[Row]) -> str:
         errors = [row[key] for row in rows if row["name"] == name]
         return f"{np.median(errors):z.3f} ({max(errors):z.3f})"
 
-    keys = [key for key in rows[0] if key not in ("name", "seed")]
+    keys = [key for key in rows[0] if key not in ("name", "seed", "commit")]
     return markdown(["Median (worst)", *names], ([k, *(cell(n, k) for n in names)] for k in keys))
 
 
