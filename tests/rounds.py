@@ -47,7 +47,7 @@ def play(asking, context, log_density):
 def search_with(context, *seeders):
     """It has only these seeders, and looks for no period and no symmetry."""
     search = Search.start(context)
-    symmetry = replace(search.symmetry, n_tested=99, has_swaps=True)
+    symmetry = replace(search.symmetry, n_tested=99, has_swaps=True, tested_value=np.inf)
     accounts = tuple(replace(search.accounts[0], seeder=each) for each in seeders)
     return replace(search, accounts=accounts, symmetry=symmetry, knows_periods=True)
 
