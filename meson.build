@@ -67,7 +67,7 @@ foreach source : run_command(list_files, '*.pyx', check: true).stdout().split()
   py.extension_module(
     import('fs').stem(source),
     source,
-    c_args: import('fs').stem(source) in ['flow', 'training'] ? vectorising : [],
+    c_args: import('fs').stem(source) in ['flow', 'mixture', 'training'] ? vectorising : [],
     dependencies: [numpy, libm],
     subdir: 'defer/_core',
     install: true,

@@ -23,6 +23,7 @@ cdef extern from *:
         double const *, int, double const *, double const *, double *, double *);
     DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
     DEFER_WIDE static void defer_add_normals(double const *, double, double *, double *);
+    DEFER_WIDE static void defer_lower(double *, double, double *);
     DEFER_WIDE static void defer_add_moments(
         double const *, int, double const *, double const *, double const *, double *);
     DEFER_WIDE static void defer_times_axis(double const *, double, double const *, double *);
@@ -122,6 +123,17 @@ cdef void add_normals "defer_add_normals"(
         series[i] *= whole[i]
         sums[i] += series[i]
     memcpy(terms, series, sizeof(series))
+
+
+cdef void lower "defer_lower"(double* squares, double drop, double* least) noexcept nogil:
+    """Take the drop off the squares, and keep the least so far at each point."""
+    cdef double own[BLOCK]
+    cdef int i
+    for i in range(BLOCK):
+        own[i] = squares[i] - drop
+    for i in range(BLOCK):
+        least[i] = own[i] if own[i] < least[i] else least[i]
+    memcpy(squares, own, sizeof(own))
 
 
 cdef void times_axis "defer_times_axis"(
@@ -270,9 +282,7 @@ def log_mixture(
                 least[i], sums[i] = INFINITY, 0
             for k in range(n_parts):
                 distances(block, n_dim, &means[k, 0], &whitening[k, 0, 0], &squares[k, 0], NULL)
-                for i in range(BLOCK):
-                    squares[k, i] -= 2 * log_heights[k]
-                    least[i] = squares[k, i] if squares[k, i] < least[i] else least[i]
+                lower(&squares[k, 0], 2 * log_heights[k], least)
             for k in range(n_parts):
                 for i in range(BLOCK):
                     squares[k, i] -= least[i]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +49,7 @@ class Candidate(Stored):
         n = len(self.log_zs)
         return float(self.log_zs[n // 2 - 1 : 3 * n // 4].max()) if n >= 4 else math.inf
 
-    @property
+    @cached_property
     def level(self) -> float:
         return float(self.levels[-2:].mean()) if len(self.levels) else -math.inf
 
@@ -56,12 +57,12 @@ class Candidate(Stored):
     def efficiency(self) -> float:
         return float(self.efficiencies[-1]) if len(self.efficiencies) and self.beta == 1 else 0.0
 
-    @property
+    @cached_property
     def usual_efficiency(self) -> float:
         """One heavy draw sinks a batch's, and its gap is then trained on."""
         return float(self.efficiencies[-2:].max(initial=0)) * (self.beta == 1)
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """How far its level is below log Z: about half its divergence, and steady."""
         misfit = (self.log_zs - self.levels)[-3:]
@@ -71,7 +72,7 @@ class Candidate(Stored):
             else math.inf
         )
 
-    @property
+    @cached_property
     def rise(self) -> float:
         """Of the level, in a batch. One lucky draw can lift a level far above the next few."""
         n = min(max(2, len(self.levels) // 4), 4)
@@ -80,11 +81,11 @@ class Candidate(Stored):
         rise = (np.median(self.levels[-n:]) - np.median(self.levels[-2 * n : -n])) / n
         return float(np.nan_to_num(rise))
 
-    @property
+    @cached_property
     def last_gain(self) -> float:
         return float(np.nan_to_num(np.diff(self.levels[-2:]).sum()))
 
-    @property
+    @cached_property
     def is_stalled(self) -> bool:
         n = max(3, len(self.levels) // 4)
         if len(self.levels) < 2 * n:
@@ -94,7 +95,7 @@ class Candidate(Stored):
         efficiencies = np.median(self.efficiencies[late]), np.median(self.efficiencies[early])
         return not (has_gained or efficiencies[0] > LEAST_RATIO * efficiencies[1])
 
-    @property
+    @cached_property
     def n_setbacks(self) -> int:
         """Batches that set no record."""
         return int(np.sum(~(np.diff(np.maximum.accumulate(self.levels)) > LEAST_GAIN)))

@@ -37,7 +37,7 @@ def rolled(z: Floats, offsets: Floats) -> Floats:
 
 def shifted(z: Floats, offsets: Floats) -> Floats:
     """With so much added to each axis of the cube, modulo 1. It keeps volumes."""
-    if len(axes := np.flatnonzero(np.nan_to_num(offsets))):
+    if len(axes := (abs(offsets) > 0).nonzero()[0]):
         z = z.copy()
         z[axes] = rolled(z[axes], offsets[axes, None])
     return z
@@ -86,10 +86,10 @@ class CubeTransform(Stored):
         """The coordinates, and the log density of the prior in them."""
         z = self.moved(z)
         coordinates, squares = PRIOR_SCALE * z, z * z
-        if (is_flat := ~self.is_open).any():
-            inner = z[is_flat].clip(-KNEE_Z, KNEE_Z)
-            coordinates[is_flat] = ndtr(inner) - 0.5 + (z[is_flat] - inner) * KNEE_SLOPE
-            squares[is_flat] -= inner * inner
+        if len(axes := (~self.is_open).nonzero()[0]):
+            inner = np.minimum(np.maximum(flat := z[axes], -KNEE_Z), KNEE_Z)
+            coordinates[axes] = ndtr(inner) - 0.5 + (flat - inner) * KNEE_SLOPE
+            squares[axes] -= inner * inner
         return np.ascontiguousarray(coordinates), -0.5 * squares.sum(axis=0)
 
     def inverse(self, coordinates: Floats) -> Floats:

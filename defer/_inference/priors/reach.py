@@ -37,9 +37,11 @@ class Reach:
 
     def extended(self, z: Floats, log_likelihoods: Floats) -> Self:
         values = log_likelihoods - 0.5 * np.einsum("in,in->n", z, z)
-        best = max(self.best, float(values.max(where=values > -math.inf, initial=-math.inf)))
+        best = float(np.fmax.reduce(values, initial=self.best))
+        peak = float(log_likelihoods.max(initial=self.peak))
+        if abs(z).max(initial=0) < FIRST_REACH - LEAD:
+            return type(self)(self.current, self.furthest, best, peak)
         matters = values > best - 12 - len(z)
-        peak = max(self.peak, float(log_likelihoods.max(initial=-math.inf)))
         matters |= (log_likelihoods == peak) & (peak > self.peak)
         kept = z.compress(matters, axis=1)
         wanted = np.array([-kept.min(axis=1, initial=0), kept.max(axis=1, initial=0)]) + LEAD

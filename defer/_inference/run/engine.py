@@ -85,13 +85,13 @@ class Engine:
         if blobs is not None:
             blobs.check_like(self._some_blobs)
             self._some_blobs = batch.blobs = Blobs.placed(batch.blobs, len(batch), rows, blobs)
-        batch.log_likelihoods[rows] = values
+        batch.tell(rows, values)
         self.n_evals += int(np.count_nonzero(~np.isnan(values)))
         self._close_batch_if_told()
 
     def _untold(self) -> NDArray[np.intp]:
         assert self.data.pending is not None
-        return np.flatnonzero(np.isnan(self.data.pending.log_likelihoods))
+        return np.isnan(self.data.pending.log_likelihoods).nonzero()[0]
 
     def _play(self) -> Request | None:
         replay = self._replay or Replay(self.data)

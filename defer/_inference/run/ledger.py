@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,11 +53,15 @@ class Batch:
     def is_measured(self) -> bool:
         return self.kind in (Kind.MEASURE, Kind.RESTART)
 
-    @property
+    def tell(self, rows: Indices, log_likelihoods: Floats) -> None:
+        self.log_likelihoods[rows] = log_likelihoods
+        vars(self).pop("values", None)
+
+    @cached_property
     def values(self) -> Floats:
         """The log of the integrand over the cube."""
         values = self.log_likelihoods
-        if np.any(values[values < DEEP] > -math.inf):
+        if (values[values < DEEP] > -math.inf).any():
             values = np.where(
                 values < DEEP, DEEP * (1 + np.log(values.clip(max=DEEP) / DEEP)), values
             )
@@ -144,6 +149,7 @@ class Ledger:
         self.n_evals, self.n_rows, self.n_measured = n_unrecorded, 0, 0
         self._spent: Counter[str] = Counter()
         self.peak = -math.inf  # the highest value
+        self._peak_batches: list[int] = []  # those that raised it
         for batch in batches:
             self.append(batch)
 
@@ -153,34 +159,27 @@ class Ledger:
         self.n_rows += len(batch)
         self.n_measured += len(batch) * batch.is_measured
         self._spent[batch.step] += len(batch)
-        self.peak = max(self.peak, float(batch.values.max(initial=-math.inf)))
+        if (top := float(batch.values.max(initial=-math.inf))) > self.peak:
+            self.peak = top
+            self._peak_batches.append(len(self.batches) - 1)
 
     def spent_by(self, step: str) -> int:
         return self._spent[step]
 
     def rows_of(self, numbers: Iterable[int]) -> Rows:
-        return self._joined([(self.batches[number], slice(None)) for number in numbers])
-
-    def highest(self, n: int) -> Rows:
-        """The `n` highest rows with mass, highest first."""
-        batches = self.batches
-        values = np.concatenate([np.empty(0), *(batch.values for batch in batches)])
-        least = np.partition(values, -n)[-n] if len(values) > n else -math.inf
-        least = max(least, -np.finfo(float).max)
-        rows = self._joined(
-            [(batch, np.flatnonzero(batch.values >= least)[:n]) for batch in batches]
-        )
-        return rows.take(np.argsort(-rows.values, kind="stable")[:n])
-
-    def _joined(self, parts: list[tuple[Batch, slice | NDArray[np.intp]]]) -> Rows:
         z, values, log_proposals = [np.empty((self.n_dim, 0))], [np.empty(0)], [np.empty(0)]
-        for batch, rows in parts:
-            z.append(batch.z[:, rows])
-            values.append(batch.values[rows])
+        for batch in (self.batches[number] for number in numbers):
+            z.append(batch.z)
+            values.append(batch.values)
             own = batch.log_proposals
-            log_proposals.append(np.full(len(values[-1]), np.nan) if own is None else own[rows])
+            log_proposals.append(np.full(len(batch), np.nan) if own is None else own)
         return Rows(
             np.ascontiguousarray(np.concatenate(z, axis=1)),
             np.concatenate(values),
             np.concatenate(log_proposals),
         )
+
+    def highest(self) -> Rows:
+        """The first row with the highest value, if any has mass."""
+        rows = self.rows_of(self._peak_batches[-1:])
+        return rows.take(np.flatnonzero(rows.values == self.peak)[:1])

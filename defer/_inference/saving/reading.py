@@ -57,7 +57,7 @@ def fill(batch: Batch, told: Record) -> None:
     values = told.array("log_likelihoods", np.float64, len(rows))
     if not np.isnan(batch.log_likelihoods[rows]).all() or np.isposinf(values).any():
         raise ValueError("its ledger is malformed")
-    batch.log_likelihoods[rows] = values
+    batch.tell(rows, values)
     batch.blobs = Blobs.placed(batch.blobs, len(batch), rows, blobs_from(told, len(rows)))
 
 

@@ -7,7 +7,8 @@ frame by BFGS in factored form (Powell 1987), and searches along Newton's step. 
 have cost as much as a whole Hessian, one is measured.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -71,15 +72,22 @@ class Climbers(Stored):
         return np.asarray(self.frames[:, :-1] / np.sqrt(self.units)[:, None, None])
 
     def take(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> Self:
-        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
+        return type(self)(*[each[rows] for each in vars(self).values()])
 
     def joined(self, other: Self) -> Self:
-        names = [each.name for each in fields(self)]
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        if not len(other):
+            return self
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return type(self)(*map(np.concatenate, pairs))
 
 
 def n_pairs(n_dim: int) -> int:
     return n_dim * (n_dim - 1) // 2
+
+
+@cache
+def pairs_of(n_dim: int) -> tuple[NDArray[np.intp], ...]:
+    return np.triu_indices(n_dim, 1)
 
 
 def iteration_cost(n_dim: int) -> int:
@@ -176,7 +184,7 @@ def _stencil(
     m, n = points.shape[:2]
     points, owners = points.reshape(-1, n_dim), np.repeat(np.arange(m), n)
     if has_hessian.any():
-        (first, second), own = np.triu_indices(n_dim, 1), directions[has_hessian]
+        (first, second), own = pairs_of(n_dim), directions[has_hessian]
         corners, _ = transform.moved(climbers.z[has_hessian], own[:, first] + own[:, second])
         points = np.concatenate([points, corners.reshape(-1, n_dim)])
         owners = np.append(owners, np.repeat(np.flatnonzero(has_hessian), len(first)))
@@ -219,7 +227,7 @@ def _hessians(
     ahead: Floats, corners: Floats, bends: Floats, is_walled: NDArray[np.bool_]
 ) -> Floats:
     m, n_dim = bends.shape
-    first, second = np.triu_indices(n_dim, 1)
+    first, second = pairs_of(n_dim)
     is_blind = is_walled[:, first] | is_walled[:, second] | (corners == -np.inf)
     ahead = np.where(is_walled, 0, ahead)
     mixed = ahead[:, first] + ahead[:, second] - np.where(is_blind, 0, corners)

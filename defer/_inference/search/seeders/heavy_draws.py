@@ -27,7 +27,7 @@ class HeavyDraws(Stored):
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         yield from ()
         ledger = view.context.ledger
-        draws, best = ledger.rows_of(self._drawn(view)), ledger.highest(1)
+        draws, best = ledger.rows_of(self._drawn(view)), ledger.highest()
         log_weights = draws.log_weights
         rows = np.argsort(-log_weights, kind="stable")[:MOST_SURPRISES]
         least = log_sum(log_weights) - np.log(len(log_weights) + 1) + LOG_SURPRISE
