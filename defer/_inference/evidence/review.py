@@ -87,8 +87,8 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     n_effective = 1 / (shares @ shares) / n_images
     is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
     basin_ratio = search.smallest_basin * n_effective
-    is_finding = search.is_still_finding or search.has_unseen_modes
-    return bool((is_short and basin_ratio > 1) or (is_finding and basin_ratio > LEAST_BASIN_RATIO))
+    is_finding = search.is_still_finding and basin_ratio > LEAST_BASIN_RATIO
+    return bool(is_finding or (is_short and basin_ratio > 1))
 
 
 def misses_images(estimate: Estimate, stage: Stage, search: Search) -> bool:

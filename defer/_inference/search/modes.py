@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats, Indices
+from ..._basics.typing import Floats
 from ..._families.base import triangular
 from ..._files.stored import Stored
 from ..fit.cube import KNEE, KNEE_Z, PRIOR_SCALE
@@ -31,7 +31,6 @@ class Modes(Stored):
 
     laplace: Laplace
     found_at: NDArray[np.int64]  # by mode, `n_spent` when it was found
-    n_reached: NDArray[np.int64]  # by mode, by blind climbs
     minor: Laplace  # too light to matter, but their slopes need not be climbed again
     climbers: Climbers  # under way when the last round ended
     n_spent: int = 0  # by all of the search
@@ -42,13 +41,8 @@ class Modes(Stored):
     def none(cls, transform: SearchTransform) -> Self:
         n_dim = len(transform.is_open)
         laplace = Laplace(np.empty((0, n_dim)), np.empty(0), np.empty((0, n_dim, n_dim)))
-        return cls(
-            laplace,
-            np.empty(0, np.int64),
-            np.empty(0, np.int64),
-            laplace,
-            Climbers.at(transform, laplace.centres, laplace.values),
-        )
+        climbers = Climbers.at(transform, laplace.centres, laplace.values)
+        return cls(laplace, np.empty(0, np.int64), laplace, climbers)
 
     @property
     def is_late(self) -> NDArray[np.bool_]:
@@ -62,26 +56,12 @@ class Modes(Stored):
         is_heavy = masses > masses.max(initial=-np.inf) + LOG_MASS_THAT_MATTERS / 2
         return np.asarray(is_heavy | (values > values.max(initial=-np.inf) - LEAST_DIP))
 
-    @property
-    def unseen_share(self) -> float:
-        """Of such modes, from those that were reached once and twice (Good and Turing; Chao)."""
-        n_never, n_once, n_twice = np.bincount(self.n_reached[self.is_alike], minlength=3)[:3]
-        n_unseen = max(n_once * (n_once - 1) / (2 * n_twice + 2) - n_never, 0)
-        return float(n_unseen / max(n_unseen + self.is_alike.sum(), 1))
-
-    def with_reached(self, indices: Indices) -> Self:
-        """Those of minor modes are ignored."""
-        counts = np.bincount(indices, minlength=(n := len(self.laplace)))[:n]
-        return replace(self, n_reached=self.n_reached + counts)
-
     def with_new(self, mode: Laplace) -> Self:
         masses = self.laplace.log_masses
         least = masses.max(initial=-np.inf) + (LOG_MASS_OF_MINOR if len(masses) < MAX_MAJOR else 0)
         if mode.log_masses[0] > least:
-            found_at, counts = np.append(self.found_at, self.n_spent), np.append(self.n_reached, 0)
-            return replace(
-                self, laplace=self.laplace.joined(mode), found_at=found_at, n_reached=counts
-            )
+            found_at = np.append(self.found_at, self.n_spent)
+            return replace(self, laplace=self.laplace.joined(mode), found_at=found_at)
         return replace(self, minor=self.minor.joined(mode).take(slice(-MAX_MINOR, None)))
 
     def with_refined(self, index: int, mode: Laplace) -> Self:

@@ -139,7 +139,6 @@ class Optimiser:
             moved = yield from iteration(climbers.take(is_moving), evaluator, self.floor)
             is_over = self._is_within(moved.z, moved.values)
             is_over |= yield from self._are_on_known_slopes(moved, ~is_over)
-            self._count(moved.z[is_over])
             is_over |= self._are_twins(moved)
             if self._seeds.is_hasty:
                 is_over |= self._are_lagging(moved, moved.values - climbers.values[is_moving])
@@ -166,14 +165,6 @@ class Optimiser:
         least = self.known.log_likelihoods.max() + LOG_MASS_THAT_MATTERS - self.evaluator.n_dim
         is_low = climbers.values + USUAL_ITERATIONS / 2 * gains < least
         return np.asarray(is_low & (climbers.n_iterations > 1))
-
-    def _count(self, ends: Floats) -> None:
-        """Climbs that have come to known modes."""
-        if self._seeds.is_blind and len(ends):
-            heights = self.known.laplace.values[:, None] - np.log1p(
-                self.known.square_distances(ends)
-            ) * (self.evaluator.n_dim / 2)
-            self._modes = self._modes.with_reached(heights.argmax(axis=0))
 
     def _keep(self, modes: Modes) -> None:
         self._modes, self.known = (
@@ -224,7 +215,7 @@ class Optimiser:
         ends = self.climbers.take(rows)
         self.climbers = self.climbers.take(~np.isin(np.arange(len(self.climbers)), rows))
         units, jitters = ends.units, ends.jitters
-        found = every = self._folded(Seeds(ends.z, ends.values, ends.scales))
+        found = self._folded(Seeds(ends.z, ends.values, ends.scales))
         rows = np.flatnonzero((yield from self._screen(found.z, found.values)))
         found, units, jitters = found.take(rows), units[rows], jitters[rows]
         assert found.scales is not None
@@ -233,7 +224,6 @@ class Optimiser:
             [measured(top, unit, evaluator) for top, unit in zip(tops, units, strict=True)]
         )
         new = [row for row in np.argsort(-found.values) if self._add(tops[row])]
-        self._count(every.z)
         self.jitter = min(float(jitters[new[0]]), MOST_JITTER) if new else self.jitter
         return n > 0
 

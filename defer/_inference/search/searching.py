@@ -24,7 +24,6 @@ from .widths import Optimum
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
 N_LATE_FINDS, LATE_SHARE = 3, 0.1
 CROWD = 200  # effective modes, times D
-MOST_UNSEEN = 0.04  # of the modes of like mass
 LEAST_SEARCH = 6000, 1500  # evaluations, unless `smallest_basin` says: in all, and a dimension
 SLOW = 4000, 1  # evaluations: in all, and times D²
 FAR_BELOW = 20  # in log mass
@@ -88,11 +87,7 @@ class Search(Stored):
     def is_promising(self) -> bool:
         """Whether its later half has found a mode that matters, or a seeder asks for more."""
         has_late_find = (self.modes.is_alike & self.modes.is_late)[1:].any()
-        return self.is_eager or self.has_unseen_modes or bool(has_late_find)
-
-    @property
-    def has_unseen_modes(self) -> bool:
-        return self.modes.unseen_share > MOST_UNSEEN
+        return self.is_eager or bool(has_late_find)
 
     @property
     def is_still_finding(self) -> bool:

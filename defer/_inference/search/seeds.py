@@ -25,7 +25,7 @@ class Seeds(Stored):
     # Others are taken to be near a top, where only a valley is the sign of a new mode.
     targets: NDArray[np.int64] | None = None
     are_modes: bool = False  # with known shapes, and no top of their own to climb to
-    is_blind: bool = False  # draws of the prior, which are all climbed, and whose ends are counted
+    is_blind: bool = False  # draws of the prior, which are all climbed
     is_hasty: bool = False  # all are climbed, but given up once they slow down far below the modes
 
     @classmethod

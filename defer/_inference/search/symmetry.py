@@ -65,8 +65,8 @@ def tested(
     candidates = candidates[own.square_distances(moved)[0] > SAME_MODE**2]
     if len(candidates) + 2 * N_WITNESSES > n_allowed:
         return state
-    state = replace(state, tested_value=top.value)
-    if not (has_more_candidates or len(candidates)):
+    state = replace(state, tested_value=top.value, n_tested=n_modes, has_swaps=has_swaps)
+    if not len(candidates):
         return state
 
     steps = evaluator.rng.standard_normal((1, N_WITNESSES, n_dim)) @ top.scales.T
@@ -75,11 +75,10 @@ def tested(
     )[0][0]
     # What holds only near the mode, as where some parameters are switched off, is no symmetry.
     witnesses[1::3] = evaluator.rng.standard_normal(witnesses[1::3].shape)
-    values = yield from evaluator.values(witnesses[: N_WITNESSES * bool(len(candidates))])
+    values = yield from evaluator.values(witnesses)
     found = yield from evaluator.values(images(witnesses[:1].T, candidates).T)
     holds = abs(found - values[:1]) < (same := SAME_VALUE + 5 * jitter)
-    failed = np.vstack([state.failed, candidates[~holds]])
-    state = replace(state, failed=failed, n_tested=n_modes, has_swaps=has_swaps)
+    state = replace(state, failed=np.vstack([state.failed, candidates[~holds]]))
     group, surplus = state.folding.group, list(state.surplus)
     # Those that move the fewest axes come first, so that they generate the rest.
     for row in sorted(candidates[holds], key=lambda row: int(np.sum(row != np.arange(n_dim)))):

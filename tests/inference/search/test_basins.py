@@ -113,7 +113,6 @@ def test_restarts_go_on_until_few_modes_are_left_unseen():
         return special.logsumexp(-0.5 * np.square((u[:, None] - centres) / 0.01).sum(2), axis=1)
 
     search, context = hinted(log_density, centres[0], Restarts(), n_total=1500, n_allowed=500)
-    assert len(search.laplace) < 12 and search.has_unseen_modes
+    assert len(search.laplace) < 12 and search.is_promising
     search = go_on(search, context, log_density, 20_000)
-    assert len(search.laplace) == 12 and not search.has_unseen_modes
-    assert search.modes.n_reached.sum() == pytest.approx(3 / search.smallest_basin, rel=0.1)
+    assert len(search.laplace) == 12 and not search.is_promising

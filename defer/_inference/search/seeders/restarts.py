@@ -1,7 +1,6 @@
 """Whole climbs from draws of the prior, chosen blindly.
 
-They assume nothing of the likelihood: n of them vouch for basins of 3 / n, and how often they reach
-each mode tells how many more there are.
+They assume nothing of the likelihood: n of them vouch for basins of 3 / n.
 """
 
 from dataclasses import dataclass
