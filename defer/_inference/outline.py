@@ -102,9 +102,7 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    # A known ridge must be followed from every end, however short the round.
-    n_for_ridges = MOST_CHECK if any(state.outposts) else max(n_allowed // 2, 600)
-    n_for_ridges = min(MOST_CHECK, n_for_ridges, (goal.max_evals - ledger.n_evals) // 5)
+    n_for_ridges = min(MOST_CHECK, (goal.max_evals - ledger.n_evals) // 5)
     evaluator = Evaluator(context, state.search.transform, n_check)
     outposts = yield from stage.check(evaluator, n_for_ridges, state.outposts)
     state = replace(state, outposts=outposts)
@@ -133,7 +131,9 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
         return state
     contest = state.contest.with_draws(stage.leader())
     if stage.trail is not None and (share := stage.gap_share()) > MOST_GAP:
-        contest = with_part(contest, replace(stage.trail, weight=share), context)
+        contest = with_part(
+            contest, replace(stage.trail, weight=max(share, stage.ridge_share)), context
+        )
     return replace(state, contest=contest)
 
 

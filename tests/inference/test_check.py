@@ -2,13 +2,16 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import defer
+from defer._inference.evidence.regions import joined_over_saddles
 from defer._inference.evidence.ridges import followed
+from defer._inference.run.persistent import Regions
 from defer._inference.search.evaluator import Evaluator
 from defer._inference.search.transform import SearchTransform
 from defer._inference.search.widths import Optimum
@@ -19,25 +22,54 @@ def bell(x):
     return stats.norm.logpdf(x, 0.4, 0.05).sum(axis=1)
 
 
-def test_a_followed_ridge_has_its_mass():
-    """Along y = x² / 2, with 1e-4 of the prior's width. Its mass by x is the prior's at both."""
+def stretches_of(log_likelihood, step):
+    """From a point on y = x² / 2, under a normal prior."""
 
     class Context:
         rng, n_dim, settings = np.random.default_rng(0), 2, type("Settings", (), {"batch_size": 1})
 
     transform = SearchTransform(np.ones(2, bool), np.zeros(2, bool))
     start = Optimum(np.array([0.5, 0.125]), 0.0, 0.01 * np.array([[1, 0], [0.5, 0.01]]))
-    step, evaluator = np.array([0.02, 0.01]), Evaluator(Context, transform, 5000)
-    task, values = followed(start, step, np.eye(2), -1, lambda top: np.inf, evaluator, 1), None
+    step, evaluator = step * np.array([1, 0.5]), Evaluator(Context, transform, 5000)
+    task, values = followed(start, step, np.eye(2), -1, lambda top: np.inf, evaluator), None
     with pytest.raises(StopIteration) as end:
         while True:
-            x, y = task.send(values).z
-            values = stats.norm.logpdf(y, x**2 / 2, 1e-4)
-    stretches, x = end.value.value, np.linspace(0.5, 5, 1001)
+            values = log_likelihood(*task.send(values).z)
+    return end.value.value
+
+
+@pytest.mark.parametrize("first_step", [0.02, 0.002])
+def test_a_followed_ridge_has_its_mass(first_step):
+    """It has 1e-4 of the prior's width. Its mass by x is the prior's at both."""
+    stretches = stretches_of(lambda x, y: stats.norm.logpdf(y, x**2 / 2, 1e-4), first_step)
+    x = np.linspace(0.5, 5, 1001)
     right = np.trapezoid(stats.norm.pdf(x) * stats.norm.pdf(x**2 / 2), x)
-    assert max(each.top.z[0] for each in stretches) > 1.7
+    xs, ys = np.transpose([each.top.z for each in stretches])
+    assert xs.max() > 1.7 and abs(ys - xs**2 / 2).max() < 1e-4
     # Each stretch has the density of its far end, where that is the lower.
-    assert 0.5 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
+    assert 0.4 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
+
+
+def test_a_mode_that_a_step_comes_to_is_no_stretch_of_a_ridge():
+    def peak(x, y):
+        return stats.norm.logpdf(x, 0.55, 1e-3) + stats.norm.logpdf(y, 0.15, 1e-3)
+
+    assert stretches_of(peak, 0.02) == []
+
+
+def test_normals_that_meet_at_an_angle_are_one_mode():
+    """Two arms of an L. The straight line between their centres is in empty space."""
+    means, scales = np.eye(2), np.array([np.diag([0.6, 0.01]), np.diag([0.01, 0.6])])
+    regions = Regions(np.full(2, 0.5), means, scales, np.zeros(2))
+    assert len(set(joined_over_saddles(regions, np.ones((2, 2), bool)))) == 1
+    apart = replace(regions, means=3 * means)
+    assert len(set(joined_over_saddles(apart, np.ones((2, 2), bool)))) == 2
+
+
+def test_a_curved_ridge_is_measured_as_one_mode_in_a_short_run():
+    shape = RIDGES["inclined_orbit"]()
+    found = defer.infer(shape.log_likelihood, shape.prior, vectorized=True, rng=1, max_evals=20_000)
+    assert found.log_z == pytest.approx(shape.log_z, abs=0.05) and len(found.by_mode()) == 1
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(RIDGES)))

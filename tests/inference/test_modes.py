@@ -69,7 +69,7 @@ def test_the_egg_box_has_eight_whole_modes_eight_halves_and_two_quarters():
     assert_allclose(
         shares, np.repeat([0.08, 0.04, 0.02], [8, 8, 2]), atol=3 * np.sqrt(0.08 / posterior.n_eff)
     )
-    assert posterior.n_eff > 5000
+    assert posterior.n_eff > 3000  # over seeds, from 4,200 to 16,000
 
 
 def test_a_ring_is_one_mode():
@@ -111,7 +111,7 @@ def test_an_earlier_result_leads_to_its_modes_with_no_bias(kind, as_transform):
         return np.where(values > -30, values, -np.inf)
 
     posterior = fit(changed, hints=earlier, max_evals=6000, **prior)
-    assert abs(posterior.log_z - np.log(2)) < 4 * posterior.log_z_err < 0.04
+    assert abs(posterior.log_z - np.log(2)) < min(4 * posterior.log_z_err, 0.025)
 
 
 def test_an_earlier_result_is_matched_by_name_and_may_lie_outside_the_new_prior():

@@ -7,26 +7,26 @@ remembered, since a later fit may lose it and a later check not find it again.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._basics.typing import Floats
-from ..._families.mixture import NormalMixture
 from ..._files.stored import Stored
 from ..fit.folding import Folding
 from ..fit.parts import Part, merged
 from ..run.ledger import Rows
-from ..run.requests import Asking
+from ..run.requests import Asking, together
 from ..search.evaluator import Evaluator
-from ..search.modes import laplace_at
-from ..search.widths import Optimum, measured
+from ..search.widths import Optimum
 from .guides import Guides, typical
-from .ridges import LEAST_SHARE, followed
+from .ridges import LEAST_SHARE, followed, normals_along
 from .walkers import walked
 
 ESCAPED = 8  # a walker has left the draws once its weight is this many times the mean
+# As shares of the evidence: the weight of what walkers find, and the least of a stretch.
+WALKERS_WEIGHT, LEAST_WEIGHT = 0.05, 0.01
 FAR = 4  # the log weight of a stretch of a ridge that the proposal misses
 # There may be a ridge if the mass is this much thinner than a normal, in nats, or if log Z has
 # crept up by this much as the fit grew.
@@ -73,32 +73,32 @@ def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Askin
         guides, lambda z: subject.log_proposal(z) + log_z, folding, evaluator
     )
     escaped = z[np.argsort(log_weights)][np.sort(log_weights) > math.log(ESCAPED)]
-    normals = [guides.normals_at(escaped)] if len(escaped) else []
-    has_ridge = any(subject.outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP
-    # A climb that stops short of the crest looks covered, so a known ridge gets a second chance.
-    n_chances = 1 + any(subject.outposts)
-    evaluator.n_left = evaluator.n_allowed = n_for_ridges
+    normals = [replace(guides.normals_at(escaped), weight=WALKERS_WEIGHT)] if len(escaped) else []
 
     def log_weight(top: Optimum | Outpost) -> float:
         z = top.z[:, None]
         return float(top.value - log_z + (folding.log_factors(z) - subject.log_proposal(z))[0])
 
-    found = list[Outpost]()
-    for start, step in guides.ridge_ends() if has_ridge else ():
-        stretches = yield from followed(
-            start, step, guides.metric, log_z, log_weight, evaluator, n_chances
-        )
-        for top, log_mass in stretches:
-            if log_weight(top) > FAR:
-                laplace = laplace_at((yield from measured(top, 0, evaluator)), evaluator.transform)
-                normal = NormalMixture(np.ones(1), laplace.centres, laplace.scales)
-                part = Part(evaluator.transform.cube, normal, 0.2)
-                found.append(Outpost(top.z, top.value, log_mass + math.log(len(folding)), part))
-    outposts, ridge_share = (*subject.outposts, tuple(found)), 0.0
+    outposts, ridge_share = subject.outposts, 0.0
+    if any(outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP:
+        evaluator.n_left = evaluator.n_allowed = n_for_ridges
+        ways = [
+            followed(start, step, guides.whitening, log_z, log_weight, evaluator)
+            for start, step in guides.ridge_ends()
+        ]
+        found = [
+            Outpost(top.z, top.value, log_mass + math.log(len(folding)), normal)
+            for stretches in (yield from together(ways))
+            for (top, log_mass, _), normal in zip(
+                stretches, normals_along(stretches, evaluator.transform), strict=True
+            )
+            if log_weight(top) > FAR
+        ]
+        outposts = (*outposts, tuple(found))
     for of_one_check in outposts:
-        shares = {each: math.exp(min(each.log_mass - log_z, 0)) for each in of_one_check}
+        shares = {each: math.exp(min(each.log_mass - log_z, 20)) for each in of_one_check}
         missed = [each for each in shares if shares[each] > LEAST_SHARE and log_weight(each) > FAR]
-        normals += [each.normal for each in missed]
+        normals += [replace(each.normal, weight=shares[each] + LEAST_WEIGHT) for each in missed]
         # Two checks may have found the same stretches, so their masses do not add.
         ridge_share = max(ridge_share, sum(shares[each] for each in missed))
     return Trail(merged(normals), outposts, ridge_share) if normals else None

@@ -26,6 +26,10 @@ def typical(draws: Rows) -> Rows:
     return draws.take(np.unique(evenly_picked(np.log(masses + 1e-300), N_GUIDES)))
 
 
+def n_neighbours(n_points: int, n_dim: int) -> int:
+    return min(3 * n_dim + 6, n_points - 1)
+
+
 class Guides:
     """Points are rows."""
 
@@ -37,8 +41,8 @@ class Guides:
         self._points = self._transform.to_coordinates(z)[0]
         offsets = self._transform.wrapped(self._points - self._points[0])
         offsets -= offsets.mean(axis=0)
-        self._whitening = np.linalg.inv(triangular(offsets.T[None] / math.sqrt(len(z)))[0]).T
-        self._whitened = offsets @ self._whitening
+        self.whitening = np.linalg.inv(triangular(offsets.T[None] / math.sqrt(len(z)))[0]).T
+        self._whitened = offsets @ self.whitening
 
     def add(self, z: Floats) -> None:
         self._points = np.vstack([self._points, self._transform.to_coordinates(z)[0]])
@@ -54,38 +58,35 @@ class Guides:
         offsets = self._transform.wrapped(
             self._points[:n_first] - self._transform.to_coordinates(z)[0][:, None]
         )
-        whitened, k = offsets @ self._whitening, min(3 * z.shape[1] + 6, offsets.shape[1] - 1)
+        whitened, k = offsets @ self.whitening, n_neighbours(*offsets.shape[1:])
         nearest = np.argpartition(np.einsum("nki,nki->nk", whitened, whitened), k, axis=1)[:, :k]
         return np.take_along_axis(offsets, nearest[:, :, None], axis=1)
 
-    @property
-    def metric(self) -> Floats:
-        return np.asarray(self._whitening @ self._whitening.T)
-
     def thinness(self, log_z: float) -> float:
         """The entropy of a normal with the same covariance, over that of the mass."""
-        entropy = self.z.shape[1] * (0.5 + LOG_ROOT_2PI) - np.linalg.slogdet(self._whitening)[1]
+        entropy = self.z.shape[1] * (0.5 + LOG_ROOT_2PI) - np.linalg.slogdet(self.whitening)[1]
         return float(entropy + np.median(self._log_densities) - log_z)
 
     def ridge_ends(self) -> Iterator[tuple[Optimum, Floats]]:
         """Outermost draws, and steps away from their neighbours."""
         z, whitened, log_densities = self.z, self._whitened, self._log_densities
-        # Beyond a tail the density is low. Where a fit leaves a ridge, it is as high as within.
-        is_high = log_densities > np.median(log_densities) - math.sqrt(2 * z.shape[1])
-        gaps = np.square(whitened).sum(axis=1) * is_high
+        gaps, k = np.square(whitened).sum(axis=1), n_neighbours(*z.shape)
+        nearest = np.argpartition(gaps - 2 * whitened @ whitened.T, k, axis=1)[:, :k]
+        # A tail is lower than its neighbours. Where a fit leaves a ridge, the density is not.
+        gaps *= log_densities >= log_densities[nearest].mean(axis=1)
         for _ in range(N_ENDS):
             offsets = self.around(z[[row := gaps.argmax()]], len(z))[0]
             gaps = np.minimum(gaps, np.square(whitened - whitened[row]).sum(axis=1))
             step = -offsets.mean(axis=0)
             scales = triangular((offsets + step).T[None] / math.sqrt(len(offsets)))[0]
-            length = math.sqrt(step @ self.metric @ step) + 1e-300
+            length = np.linalg.norm(step @ self.whitening) + 1e-300
             yield Optimum(z[row], self.values[row], scales), step * FIRST_STEP / length
 
     def normals_at(self, z: Floats) -> Part:
         """Spread over these points, each with the shape of its neighbours."""
         points, rows, gaps = self._transform.to_coordinates(z)[0], [len(z) - 1], np.inf
         while len(rows) < min(MOST_NORMALS, len(z) // 3):
-            offsets = (points - points[rows[-1]]) @ self._whitening
+            offsets = (points - points[rows[-1]]) @ self.whitening
             rows.append(int((gaps := np.minimum(gaps, np.square(offsets).sum(axis=1))).argmax()))
         offsets = self.around(z[rows])
         scales = triangular(offsets.mT * (WIDENING / math.sqrt(offsets.shape[1])))

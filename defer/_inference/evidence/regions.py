@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
+from ..._basics.typing import Floats, Indices
 from ..._basics.weights import evenly_picked, log_sums
 from ..._core.mixture import square_distances
 from ..._families.autoregressive import Autoregressive
@@ -103,11 +103,20 @@ def regions_at(regions: Regions, batches: list[Batch]) -> NDArray[np.intp]:
     return np.concatenate([log_terms(regions, batch.z).argmax(axis=0) for batch in batches])
 
 
+def ridgelines(regions: Regions, firsts: Indices, seconds: Indices, share: float) -> Floats:
+    """By pair, a point on the curve that holds their peaks and saddles (Ray and Lindsay 2005)."""
+    factors = np.sqrt(share) * regions.scales[firsts], np.sqrt(1 - share) * regions.scales[seconds]
+    # Least squares, since the covariances of a thin ridge are too ill-conditioned to add.
+    turns, upper = np.linalg.qr(np.concatenate(factors, axis=2).mT)
+    gaps = (regions.means[seconds] - regions.means[firsts])[:, :, None]
+    steps = factors[0] @ turns[:, : gaps.shape[1]] @ np.linalg.solve(upper.mT, gaps)
+    return np.asarray(regions.means[firsts] + steps[:, :, 0])
+
+
 def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Labels. From the highest saddle down, two groups join unless both rise well above it."""
     firsts, seconds = np.nonzero(np.triu(touches, 1))
-    starts, ends = regions.means[firsts], regions.means[seconds]
-    path = starts + np.linspace(0, 1, 9)[:, None, None] * (ends - starts)
+    path = [ridgelines(regions, firsts, seconds, share) for share in np.linspace(0, 1, 9)]
     places = np.vstack([regions.means, *path])
     chunks = np.array_split(places, len(places) * len(touches) // MAX_TERMS + 1)
     heights = np.concatenate([log_sums(shifted_terms(regions, chunk.T)) for chunk in chunks])

@@ -90,7 +90,7 @@ class Stage:
         self.fit = normalised_fit(parts)
         self._proposal = defended(self.fit, WIDE_SHARE, 1)
         self.trail: Part | None = None
-        self._ridge_share, self.repeats = 0.0, Repeats()
+        self.ridge_share, self.repeats = 0.0, Repeats()
         self.may_end_short = False  # the fit had to reach for its mass, and may still lack some
         self._trial: Rows | None = None
         self._gains: list[Floats] = []  # by draw, the proposal over what it is without the trail
@@ -115,7 +115,7 @@ class Stage:
         found = yield from trail_of(subject, evaluator, n_for_ridges)
         self.may_end_short = found is not None or creep > CREEP
         if found is not None:
-            self.trail, self._ridge_share = replace(found.normals, weight=1.0), found.ridge_share
+            self.trail, self.ridge_share = replace(found.normals, weight=1.0), found.ridge_share
             shares = np.append((1 - sum(TRAIL_SHARES)) * proposal.shares, TRAIL_SHARES)
             self._proposal = Proposal((*proposal.parts, self.trail), shares)
         self._first_batch, self._number = (
@@ -138,7 +138,7 @@ class Stage:
         shares, gains = normalised(log_weights), np.concatenate(self._gains)
         is_gap = shares * gains > max(GAP_DRAW, ESCAPED / len(shares))
         drawn = float(shares[is_gap] @ (1 - 1 / gains[is_gap]).clip(0))
-        followed = self._ridge_share / (1 + self._ridge_share)
+        followed = self.ridge_share / (1 + self.ridge_share)
         return max(drawn - followed, 0) + WALKERS_FIND * followed
 
     def _log_weights(self) -> Floats:
@@ -185,7 +185,7 @@ class Stage:
         excess = -np.expm1(log_weights.max() - heavier)
         unseen = self._warnings.masses[is_unseen] * excess
         variance = (unseen * np.minimum(shares * excess, unseen.sum())).sum()
-        return math.sqrt(variance + self._ridge_share**2)
+        return math.sqrt(variance + math.log1p(self.ridge_share) ** 2)
 
     def leader(self) -> Candidate:
         """Judged on the stage's draws, which it may then train on."""

@@ -103,7 +103,9 @@ def wants_hessian(climbers: Climbers, evaluator: Evaluator) -> NDArray[np.bool_]
     return is_due & (n_corners + n_plain <= evaluator.n_allowed)
 
 
-def iteration(climbers: Climbers, evaluator: Evaluator, floor: float) -> Asking[Climbers]:
+def iteration(
+    climbers: Climbers, evaluator: Evaluator, floor: float, least_gain: float = LEAST_GAIN
+) -> Asking[Climbers]:
     """Move each climber uphill. To those that are not on it, the value `floor` is a wall."""
     transform, (m, n_dim) = evaluator.transform, climbers.z.shape
     heights = climbers.values + transform.log_prior(climbers.z)
@@ -144,7 +146,7 @@ def iteration(climbers: Climbers, evaluator: Evaluator, floor: float) -> Asking[
     moved, multiples = yield from _line_search(climbers, frames, newton, floors, evaluator)
 
     gains = moved.values + transform.log_prior(moved.z) - heights
-    tolerances = LEAST_GAIN + 2 * jitters + 1e-3 * ROUNDING_UNIT * np.abs(heights)
+    tolerances = least_gain + 2 * jitters + 1e-3 * ROUNDING_UNIT * np.abs(heights)
     has_failed = gains < tolerances
     n_failures = np.where(has_failed, climbers.n_failures + 1, 0)
     n_since_hessian = np.where(has_hessian, 0, climbers.n_since_hessian + 1)
@@ -301,7 +303,7 @@ def _line_search(
     n_idle = min(
         -m * N_LINE_POINTS % max(evaluator.batch_size, 1), evaluator.n_left - m * N_LINE_POINTS
     )
-    n = min(N_LINE_POINTS + n_idle // m, MAX_LINE_POINTS)
+    n = min(N_LINE_POINTS + max(n_idle, 0) // m, MAX_LINE_POINTS)
     steps = (frames[:, :-1] @ newton[:, :, None])[:, :, 0]
     # No step needs to be longer than the prior is wide, or is of use if it is lost in rounding.
     longest = 2 / np.maximum(np.abs(steps).max(axis=1), 1e-200)
