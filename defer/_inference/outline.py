@@ -31,6 +31,7 @@ NEEDED_BASIN = 0.08  # and until it vouches for these, measuring gives way to it
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
+RIDGE_TRIAL = 600  # the least evaluations, to see whether there is a ridge to follow
 # The efficiency at which learning stops: after a gap, usually, and in a round of so many or more.
 FINE, GOOD, FAIR, LONG_ROUND = 0.8, 0.62, 0.45, 10_000
 # A fit with a lower efficiency is measured only in this last share of the budget.
@@ -102,9 +103,10 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
     n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
-    n_for_ridges = min(MOST_CHECK, (goal.max_evals - ledger.n_evals) // 5)
+    n_ridges = min(MOST_CHECK, (goal.max_evals - ledger.n_evals) // 5)
+    n_trial = n_ridges if any(state.outposts) else min(max(n_allowed // 2, RIDGE_TRIAL), n_ridges)
     evaluator = Evaluator(context, state.search.transform, n_check)
-    outposts = yield from stage.check(evaluator, n_for_ridges, state.outposts)
+    outposts = yield from stage.check(evaluator, (n_trial, n_ridges - n_trial), state.outposts)
     state = replace(state, outposts=outposts)
     n_end = min(max(n_end, ledger.n_evals + n_allowed // 2), goal.max_evals)
     while (n_left := n_end - ledger.n_evals) >= N_REPLICATES and stage.n_drawn < 3 * n_allowed:

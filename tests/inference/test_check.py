@@ -31,7 +31,7 @@ def stretches_of(log_likelihood, step):
     transform = SearchTransform(np.ones(2, bool), np.zeros(2, bool))
     start = Optimum(np.array([0.5, 0.125]), 0.0, 0.01 * np.array([[1, 0], [0.5, 0.01]]))
     step, evaluator = step * np.array([1, 0.5]), Evaluator(Context, transform, 5000)
-    task, values = followed(start, step, np.eye(2), -1, lambda top: np.inf, evaluator), None
+    task, values = followed(start, step, np.eye(2), -1, lambda top: False, evaluator), None
     with pytest.raises(StopIteration) as end:
         while True:
             values = log_likelihood(*task.send(values).z)

@@ -1,7 +1,5 @@
 """A quick, seeded sample of the inference benchmark."""
 
-import math
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

@@ -160,7 +160,7 @@ def test_walkers_find_a_ridge_that_goes_on_beyond_the_fit_and_no_other_gap(lengt
     )
     stage = Stage(contest, modes, None, context)
     play(
-        stage.check(Evaluator(context, Search.start(context).transform, 1000), 0),
+        stage.check(Evaluator(context, Search.start(context).transform, 1000), ()),
         context,
         log_density,
     )
@@ -178,7 +178,7 @@ def test_a_stretch_that_earlier_checks_found_counts_once_and_only_beyond_the_fit
     there = modes_at([centre], 0.004, log_density).part
     outpost = Outpost(special.ndtri(centre), top, np.log(0.2), there)
     stage, transform = Stage(contest, modes, None, context), Search.start(context).transform
-    check = stage.check(Evaluator(context, transform, 1000), 0, ((outpost,), (outpost,)))
+    check = stage.check(Evaluator(context, transform, 1000), (), ((outpost,), (outpost,)))
     assert play(check, context, log_density)[:2] == ((outpost,), (outpost,))
     play(stage.draw(2000), context, log_density)
     assert stage.unseen_error() == pytest.approx(np.log1p(share), abs=0.02)

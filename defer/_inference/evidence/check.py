@@ -6,7 +6,7 @@ remembered, since a later fit may lose it and a later check not find it again.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -27,7 +27,10 @@ from .walkers import walked
 ESCAPED = 8  # a walker has left the draws once its weight is this many times the mean
 # As shares of the evidence: the weight of what walkers find, and the least of a stretch.
 WALKERS_WEIGHT, LEAST_WEIGHT = 0.05, 0.01
-FAR = 4  # the log weight of a stretch of a ridge that the proposal misses
+COVERED, FAR = (
+    1,
+    4,
+)  # log weights of a stretch of a ridge: one that is drawn, and one that is missed
 # There may be a ridge if the mass is this much thinner than a normal, in nats, or if log Z has
 # crept up by this much as the fit grew.
 THIN, CREEP = 1, 0.25
@@ -63,8 +66,10 @@ class Subject(NamedTuple):
     outposts: Outposts
 
 
-def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Asking[Trail | None]:
-    """None if nothing is found."""
+def trail_of(
+    subject: Subject, evaluator: Evaluator, for_ridges: Sequence[int]
+) -> Asking[Trail | None]:
+    """None if nothing is found. A ridge that still leads on gets the next of its allowances."""
     folding, log_z = subject.folding, subject.log_z
     if len((draws := typical(subject.draws)).values) < 2 * evaluator.n_dim + 5:
         return None
@@ -79,21 +84,26 @@ def trail_of(subject: Subject, evaluator: Evaluator, n_for_ridges: int) -> Askin
         z = top.z[:, None]
         return float(top.value - log_z + (folding.log_factors(z) - subject.log_proposal(z))[0])
 
+    def is_covered(top: Optimum) -> bool:
+        """A known ridge is followed through the draws as well, since a fit may have a hole."""
+        return not any(subject.outposts) and log_weight(top) < COVERED
+
     outposts, ridge_share = subject.outposts, 0.0
     if any(outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP:
-        evaluator.n_left = evaluator.n_allowed = n_for_ridges
-        ways = [
-            followed(start, step, guides.whitening, log_z, log_weight, evaluator)
-            for start, step in guides.ridge_ends()
-        ]
-        found = [
-            Outpost(top.z, top.value, log_mass + math.log(len(folding)), normal)
-            for stretches in (yield from together(ways))
-            for (top, log_mass, _), normal in zip(
-                stretches, normals_along(stretches, evaluator.transform), strict=True
-            )
-            if log_weight(top) > FAR
-        ]
+        found, ends = list[Outpost](), list(guides.ridge_ends())
+        for allowance in for_ridges:
+            evaluator.n_left = evaluator.n_allowed = allowance
+            tasks = [followed(*end, guides.whitening, log_z, is_covered, evaluator) for end in ends]
+            ways = [way for way in (yield from together(tasks)) if way]
+            found += [
+                Outpost(top.z, top.value, log_mass + math.log(len(folding)), normal)
+                for way in ways
+                for (top, log_mass, _), normal in zip(
+                    way, normals_along(way, evaluator.transform), strict=True
+                )
+                if log_weight(top) > FAR
+            ]
+            ends = [(last.top, last.chord) for *_, last in ways if log_weight(last.top) > FAR]
         outposts = (*outposts, tuple(found))
     for of_one_check in outposts:
         shares = {each: math.exp(min(each.log_mass - log_z, 20)) for each in of_one_check}

@@ -22,7 +22,7 @@ from ..search.transform import SearchTransform
 from ..search.widths import Optimum
 
 MOST_STRETCHES, MOST_FAILURES, MOST_ITERATIONS = 20, 2, 8
-LEAST_SHARE, COVERED = 5e-4, 1  # of a stretch: its part of the evidence, and a log weight
+LEAST_SHARE = 5e-4  # of the evidence, for a stretch
 LEAST_GAIN = 0.5  # in log density: the crest need not be found more nearly
 USUAL_ITERATIONS = 5  # steps grow until their climbs take so many
 SLACK, OVERLAP = 0.05, 0.4  # of a step: how far a climb may leave its plane, and a normal's width
@@ -59,7 +59,7 @@ def followed(
     step: Floats,
     whitening: Floats,
     log_z: float,
-    log_weight: Callable[[Optimum], float],
+    is_covered: Callable[[Optimum], bool],
     evaluator: Evaluator,
 ) -> Asking[list[Stretch]]:
     """From a point on it, while it has mass that a proposal lacks.
@@ -78,7 +78,7 @@ def followed(
         if top is None or not log_mass > log_z + math.log(LEAST_SHARE):
             step, n_failures = step / 4, n_failures + 1
             continue
-        n_failures = n_failures + 1 if log_weight(top) < COVERED else 0
+        n_failures = n_failures + 1 if is_covered(top) else 0
         chord, start = transform.offsets(start.z, top.z), top
         stretches.append(Stretch(top, float(log_mass), chord))
         # The plane may have met the ridge far to one side.

@@ -1,6 +1,7 @@
 """Importance sampling. Each stage draws from a proposal that is fixed before it begins."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ class Stage:
         self.regions = regions_of((*leader.fit, *parts[n_fitted:]), modes, context.rng)
 
     def check(
-        self, evaluator: Evaluator, n_for_ridges: int, outposts: Outposts = ()
+        self, evaluator: Evaluator, for_ridges: Sequence[int], outposts: Outposts = ()
     ) -> Asking[Outposts]:
         """Before any draw. What is found beyond the proposal's reach is added to it."""
         if self._trial is None:
@@ -112,7 +113,7 @@ class Stage:
         subject = Subject(
             proposal.log_density, folding, self._trial, self.rough_log_z, creep, outposts
         )
-        found = yield from trail_of(subject, evaluator, n_for_ridges)
+        found = yield from trail_of(subject, evaluator, for_ridges)
         self.may_end_short = found is not None or creep > CREEP
         if found is not None:
             self.trail, self.ridge_share = replace(found.normals, weight=1.0), found.ridge_share
