@@ -32,7 +32,7 @@ PROBLEMS = (
     *("student_t10", "banana6", "tilted10", "loggamma10", "bent10", "rosenbrock10", "funnel20"),
     *("skewed30", "gp_poisson", "kilpisjarvi", "garch11", "desi", "mesquite", "schools_noncentred"),
 )
-WITH_MARGARINE = "desi", "banana6", "student_t10"  # it takes minutes a fit, so has one seed
+WITH_MARGARINE = ("desi",)  # it takes a quarter of an hour a fit, so has one problem and one seed
 SEEDS, N_EFF, N_KDE_DRAWS = range(30, 33), 20_000, 4000
 MARGINALS = [0], [0, 3], [0, 1, 3, 4]
 GIVEN = [1], [1, 2, 4, 5]
