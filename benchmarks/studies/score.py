@@ -97,7 +97,7 @@ def main(
     if not (pairs := paired(theirs, [rows[case] for case in wanted])):
         raise SystemExit(f"{baseline!r} has none of these runs")
     publish(tables := comparison(pairs), quick=True)
-    if keep and len(pairs) == len(list(cases(True, True))) and label != baseline:
+    if keep and len(pairs) == len(list(cases(True, True))) and label != baseline == BASELINE:
         publish({"score": tables["score"]}, quick=False)
     print(f"\n{baseline} → {label}")
     if other.hardware().get(baseline, hardware()) != hardware():
