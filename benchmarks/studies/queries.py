@@ -101,7 +101,8 @@ def _measure(name: str, density: str, n_evals: int, path: Path) -> tuple[list[fl
 def _costs(density: str, n_evals: int, repeat: int) -> dict[str, Cost]:
     """Measure each in a fresh process, so that no cache or freed memory flatters it."""
     costs, context = {}, multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["defer", "scipy.stats"])
+    # Not defer: the server looks in the working directory first, and would find its source.
+    context.set_forkserver_preload(["scipy.stats"])
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
