@@ -47,7 +47,7 @@ def test_a_followed_ridge_has_its_mass(first_step):
     xs, ys = np.transpose([each.top.z for each in stretches])
     assert xs.max() > 1.7 and abs(ys - xs**2 / 2).max() < 1e-4
     # Each stretch has the density of its far end, where that is the lower.
-    assert 0.4 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
+    assert 0.5 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
 
 
 def test_a_mode_that_a_step_comes_to_is_no_stretch_of_a_ridge():

@@ -27,10 +27,8 @@ from .walkers import walked
 ESCAPED = 8  # a walker has left the draws once its weight is this many times the mean
 # As shares of the evidence: the weight of what walkers find, and the least of a stretch.
 WALKERS_WEIGHT, LEAST_WEIGHT = 0.05, 0.01
-COVERED, FAR = (
-    1,
-    4,
-)  # log weights of a stretch of a ridge: one that is drawn, and one that is missed
+# Log weights of a stretch of a ridge: one that is drawn, and one that is missed.
+COVERED, FAR = 1, 4
 # There may be a ridge if the mass is this much thinner than a normal, in nats, or if log Z has
 # crept up by this much as the fit grew.
 THIN, CREEP = 1, 0.25
