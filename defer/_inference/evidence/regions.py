@@ -25,7 +25,8 @@ TOUCHING_OVERLAP, LEAST_DIP = 0.01, 2.5
 # A group of regions that shares this much of its own mass with others is a flank, not a mode.
 FLANK_OVERLAP = 0.05
 LEAST_MODE_SHARE, LOOSE_END = 1e-4, 0.05  # of the mass
-MAX_NEIGHBOURS = 24  # of a region, to which saddles are sought
+# Saddles are sought to so many neighbours of a region, at least and at most, and so many in all.
+NEIGHBOURS, N_SADDLES = (4, 24), 2000
 MAX_LINKING_DRAWS = 10_000
 MAX_TERMS = 2**21  # at once, of regions times places: a large group has gigabytes of them
 
@@ -140,7 +141,8 @@ def modes_of(regions: Regions, draws: Floats) -> NDArray[np.intp]:
     overlaps = shares @ shares.T / draws.shape[1]
     masses = overlaps.sum(axis=1)
     shared_shares = overlaps / np.maximum(np.minimum.outer(masses, masses), 1e-300)
-    least = np.sort(shared_shares)[:, -MAX_NEIGHBOURS:][:, :1]
+    n_neighbours = np.clip(N_SADDLES // len(masses), *NEIGHBOURS)
+    least = np.sort(shared_shares)[:, -n_neighbours:][:, :1]
     touches = (shared_shares > TOUCHING_OVERLAP) & (shared_shares >= least)
     labels = joined_over_saddles(regions, touches | touches.T)
     for label in np.argsort(np.bincount(labels, masses), kind="stable")[:-1]:
