@@ -16,7 +16,7 @@ from .goal import Goal
 from .run.ledger import N_REPLICATES
 from .run.requests import Asking, Context, Request
 from .search.evaluator import Evaluator
-from .search.searching import Search, least_search, searched
+from .search.searching import Search, finished, least_search, searched
 from .state import RunState
 from .warm_start import is_same_model, warm_contest
 
@@ -29,6 +29,7 @@ SEARCH_SHARES = (0.08, 0.15, 0.3), (0.2, 0.4, 0.5)
 WANTED_BASIN, EARLY_SEARCH_SHARE = 0.02, 0.6
 NEEDED_BASIN = 0.08  # and until it vouches for these, measuring gives way to it
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
+OVERTIME = 0.25  # of the last search, to finish its climbs
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
 RIDGE_TRIAL = 600  # the least evaluations, to see whether there is a ridge to follow
@@ -94,6 +95,9 @@ def with_search(
     n_more = int(SEARCH_SHARES[True][1] * n) - (context.ledger.n_evals - n_first)
     if search.is_promising and not (was_promising or state.has_gap) and n_more > 0:
         search = yield from searched(search, context, n_more, n_more, log_z)
+    state, n_spent = replace(state, search=search), context.ledger.n_evals - n_first
+    if can_measure and (n_first + n >= goal.max_evals or state.has_searched(goal)):
+        search = yield from finished(search, context, int(OVERTIME * n_spent))
     return replace(state, search=search)
 
 

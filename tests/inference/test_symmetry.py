@@ -83,7 +83,7 @@ def test_more_copies_than_the_search_can_find():
 
 
 def test_the_candidates_generate_every_signed_permutation_of_three_axes():
-    group = generated(np.array([*mirrors(3), *swaps(3)]))
+    group = generated(np.array([*mirrors(3), *swaps(3, 1)]))
     moved = images(np.array([[1.0], [2.0], [3.0]]), group).T
     assert len(np.unique(moved, axis=0)) == len(group) == 6 * 2**3
     assert_array_equal(np.sort(abs(moved)), np.tile([1, 2, 3], (48, 1)))
@@ -120,7 +120,7 @@ def test_a_symmetry_that_is_on_no_list_is_deduced_from_two_modes():
 
 
 def test_folding_leaves_the_weights_right_even_if_the_symmetry_does_not_hold():
-    rng, group = np.random.default_rng(0), generated(np.array([*mirrors(2), *swaps(2)]))
+    rng, group = np.random.default_rng(0), generated(np.array([*mirrors(2), *swaps(2, 1)]))
     folding = Folding(group, np.array([1.0, 0.4]), np.array([0.7, 0.5]))
     z = rng.normal(folding.centre[:, None], 1.5, (2, 100_000))
     log_proposals = stats.norm.logpdf(z.T, folding.centre, 1.5).sum(axis=1) - folding.log_factors(z)

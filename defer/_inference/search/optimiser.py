@@ -12,7 +12,7 @@ from ..run.requests import Asking, together
 from .climbers import Climbers, iteration, iteration_cost, n_pairs, wants_hessian
 from .evaluator import Evaluator
 from .modes import LEAST_DIP, LOG_MASS_THAT_MATTERS, ModeIndex, Modes, laplace_at
-from .screening import FRACTIONS, N_TARGETS, lines_to, nearest
+from .screening import FRACTIONS, SCREENING_COST, lines_to, nearest
 from .seeds import Seeds
 from .widths import Optimum, measured
 
@@ -46,11 +46,11 @@ class Optimiser:
         wave = min(self.n_at_first + 2 * len(self.known) + n_climbed, self.n_at_once)
         n_free, self._seeds = wave - len(self.climbers), seeds
         is_screened = not (seeds.is_blind or seeds.is_hasty)
-        cost = N_TARGETS * len(FRACTIONS) * bool(self.known and is_screened)
+        cost = SCREENING_COST * bool(self.known and is_screened)
         n = min(len(seeds), max(8 * n_free, self.evaluator.batch_size) if cost else n_free)
         n = min(n, self.evaluator.n_left // (cost + 1))
         if n <= 0 or 2 * n_free <= len(self.climbers):
-            return seeds if (yield from self._climb()) else None
+            return seeds if (yield from self.climb()) else None
         new = self._folded(seeds.take(slice(n)))
         if is_screened:
             new = new.take((yield from self._screen(new.z, new.values, new.targets)))
@@ -65,6 +65,19 @@ class Optimiser:
         for each in zip(seeds.z, seeds.values, seeds.scales, strict=True):
             self._add(Optimum(*each))
         return Seeds.none()
+
+    def finish(self, climbers: Climbers) -> Asking[None]:
+        """Those that may matter, highest first, and so few at a time that they can end."""
+        rows = np.argsort(-climbers.values)
+        rows = rows[climbers.values[rows] > self._least_value]
+        own, n_dim = self.climbers, self.evaluator.n_dim
+        cost = settling_cost(n_dim) + USUAL_ITERATIONS // 2 * iteration_cost(n_dim)
+        while len(rows) and self.evaluator.n_left > 0:
+            n = max(self.evaluator.n_left // cost // 2, 1)
+            self.climbers, rows = climbers.take(rows[:n]), rows[n:]
+            while len(self.climbers) and (yield from self.climb()):
+                pass
+        self.climbers = own
 
     def notice_floor(self, z: Floats, values: Floats) -> None:
         """From draws of the prior. One value amid zeros is an island, not a floor."""
@@ -124,7 +137,7 @@ class Optimiser:
                     is_strange[rows] |= lines.are_kinked(self.jitter)
         return is_strange
 
-    def _climb(self) -> Asking[bool]:
+    def climb(self) -> Asking[bool]:
         """One iteration for as many climbers as can be afforded. Says whether there were any."""
         evaluator, climbers = self.evaluator, self.climbers
         costs = iteration_cost(evaluator.n_dim) + n_pairs(evaluator.n_dim) * wants_hessian(
@@ -162,9 +175,14 @@ class Optimiser:
 
     def _are_lagging(self, climbers: Climbers, gains: Floats) -> Flags:
         """A few more such gains would leave them too low to matter."""
-        least = self.known.log_likelihoods.max() + LOG_MASS_THAT_MATTERS - self.evaluator.n_dim
-        is_low = climbers.values + USUAL_ITERATIONS / 2 * gains < least
+        is_low = climbers.values + USUAL_ITERATIONS / 2 * gains < self._least_value
         return np.asarray(is_low & (climbers.n_iterations > 1))
+
+    @property
+    def _least_value(self) -> float:
+        """Of a top that may matter."""
+        highest = float(self.known.log_likelihoods.max())
+        return highest + LOG_MASS_THAT_MATTERS - self.evaluator.n_dim
 
     def _keep(self, modes: Modes) -> None:
         self._modes, self.known = (
@@ -194,22 +212,25 @@ class Optimiser:
         )
 
     def _are_twins(self, climbers: Climbers) -> NDArray[np.bool_]:
-        """Which climbers are next to a higher one, by the measure of both."""
+        """Which climbers are next to a higher one, by the measure of both.
+
+        Of two that are about as high, the older stays, since it is the nearer to its end.
+        """
         if len(climbers) < 2:
             return np.zeros(len(climbers), bool)
         centres, _ = self.transform.to_coordinates(climbers.z)
         scales = climbers.scales * self.transform.stretches(climbers.z)[:, :, None]
         offsets = self.transform.wrapped(centres - centres[:, None])
         is_close = (np.abs(offsets) < np.linalg.norm(scales, axis=2)[:, None]).all(axis=2)
-        is_close &= is_close.T & (climbers.values[:, None] < climbers.values)
+        ranks = climbers.values - LEAST_DIP / climbers.n_iterations
+        is_close &= is_close.T & (ranks[:, None] < ranks)
         rows, rivals = np.nonzero(is_close)
         whitened = np.linalg.pinv(scales[rows]) @ offsets[rows, rivals, :, None]
         return np.isin(np.arange(len(climbers)), rows[np.square(whitened).sum(axis=(1, 2)) < 1])
 
     def _settle(self) -> Asking[bool]:
         """Turn the climbs that are over into modes, unless the next round has more room for it."""
-        evaluator = self.evaluator
-        cost = 12 * evaluator.n_dim + 3 * len(FRACTIONS)
+        evaluator, cost = self.evaluator, settling_cost(self.evaluator.n_dim)
         n = max(evaluator.n_left // cost, evaluator.n_allowed < 2 * cost)
         rows = np.flatnonzero(self.climbers.is_done)[:n]
         ends = self.climbers.take(rows)
@@ -237,6 +258,10 @@ class Optimiser:
             self._keep(self.modes.with_refined(twin, mode))
         least = self._modes.laplace.log_masses.max() + LOG_MASS_THAT_MATTERS
         return twin is None and bool(mode.log_masses[0] > least)
+
+
+def settling_cost(n_dim: int) -> int:
+    return 12 * n_dim + SCREENING_COST
 
 
 def with_nearest(targets: NDArray[np.int64], nearest: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -12,6 +12,7 @@ from .modes import LEAST_DIP, ModeIndex
 
 FRACTIONS = np.array([0.02, 0.15, 0.35, 0.6])  # of the way to the mode
 N_TARGETS = 3
+SCREENING_COST = N_TARGETS * len(FRACTIONS)  # at most, of one point
 # Relative changes in the power of the distance by which the density falls, that a smooth slope
 # shows: at the start, from what the rest of the line predicts; and within the rest.
 KINK_AT_START, KINK_ON_THE_WAY = 0.1, 0.6

@@ -1,6 +1,7 @@
 """The search for modes, and what it can say of those that it has not found."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..._basics.weights import normalised
 from ..._files.stored import Stored
 from ..fit.laplace import KnownModes, Laplace
 from ..run.requests import Asking, Context
+from .climbers import Climbers
 from .evaluator import Evaluator
 from .modes import Modes, laplace_at
 from .optimiser import Optimiser
@@ -134,3 +136,15 @@ def searched(
     return Search(
         evaluator.transform, optimiser.modes, symmetry, *accounts, knows_periods, is_eager
     )
+
+
+def finished(search: Search, context: Context, n_allowed: int) -> Asking[Search]:
+    """With the modes of its highest climbs under way, for a run that may have no further round."""
+    if not len(search.modes.laplace):
+        return search
+    evaluator = Evaluator(context, search.transform, n_allowed)
+    optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
+    evaluator.step = "climb"
+    waiting = (each.climbers for each in search.accounts)
+    yield from optimiser.finish(reduce(Climbers.joined, waiting, optimiser.climbers))
+    return replace(search, modes=optimiser.modes)

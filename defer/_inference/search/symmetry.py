@@ -47,7 +47,7 @@ def tested(
     modes, n_dim = equally_high(known), evaluator.n_dim
     if len(state.folding) > 1 and known.log_likelihoods[modes[0]] > state.value + LEAST_DIP:
         state = yield from confirmed(state, known.top(modes[0]), jitter, evaluator)
-    # Swaps grow as D³, so they may have to wait.
+    # Swaps of several axes grow as D³, so they may have to wait.
     has_swaps = state.has_swaps or n_allowed > n_dim**3 / 8
     n_modes = min(len(modes), N_MATCHED)
     has_more_candidates = n_modes > state.n_tested or has_swaps != state.has_swaps
@@ -56,7 +56,7 @@ def tested(
     if not (has_more_candidates or is_higher) or n_allowed < n_dim:
         return state
     deduced = [symmetry for symmetry, is_matched in matchings(known, modes) if is_matched.all()]
-    usual = [*mirrors(n_dim), *(swaps(n_dim) if has_swaps else ())]
+    usual = [*mirrors(n_dim), *swaps(n_dim, n_dim // 2 if has_swaps else 1)]
     tried = {row.tobytes() for row in (*state.folding.group, *state.failed, *state.surplus)}
     candidates = np.unique(np.array([*usual, *deduced], np.int64), axis=0)
     candidates = candidates[[row.tobytes() not in tried for row in candidates]]
@@ -141,14 +141,14 @@ def mirrors(n_dim: int) -> list[Indices]:
     return [*(axes + n_dim * np.eye(n_dim, dtype=int)), axes + n_dim]
 
 
-def swaps(n_dim: int) -> Iterator[Indices]:
-    """Of neighbouring components of a model.
+def swaps(n_dim: int, largest: int) -> Iterator[Indices]:
+    """Of neighbouring components of a model, with up to `largest` parameters each.
 
     A component's parameters stand together, as in (a1, b1, a2, b2), or evenly apart, as in
     (a1, a2, b1, b2).
     """
     axes = np.arange(n_dim)
-    for first, size, spacing in product(axes, range(1, n_dim // 2 + 1), range(1, n_dim // 2 + 1)):
+    for first, size, spacing in product(axes, range(1, largest + 1), range(1, largest + 1)):
         one = first + spacing * np.arange(size)
         other = one + (size if spacing == 1 else 1)
         if other[-1] < n_dim:

@@ -64,10 +64,16 @@ class Turns:
         n_modes = len(optimiser.modes.laplace)
         is_due = self._own.n_spent < self._n_end or optimiser.is_above_all_modes
         has_work = len(self._own.seeds) or len(optimiser.climbers)
-        if not (has_work and is_due) and not self._pass_on(optimiser):
+        # A short search gains nothing from climbs that it has only begun.
+        is_closing = not is_due and (optimiser.climbers.n_iterations < TURN[1]).any()
+        if not (has_work and (is_due or is_closing)) and not self._pass_on(optimiser):
             return False
         left: Seeds | None
-        if len(self._own.seeds) or len(optimiser.climbers):
+        if is_closing:
+            optimiser.evaluator.step, left = "climb", self._own.seeds
+            if not (yield from optimiser.climb()):
+                return False
+        elif len(self._own.seeds) or len(optimiser.climbers):
             optimiser.evaluator.step = "climb"
             if (left := (yield from optimiser.advance(self._own.seeds))) is None:
                 return False

@@ -21,8 +21,8 @@ SEEDERS: tuple[Seeder, ...] = (
     Images(),
     PriorDraws(),
     Restarts(),
+    Nearby(),
     Slabs(),
     AxisScans(),
-    Nearby(),
     Hops(),
 )

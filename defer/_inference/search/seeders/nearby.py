@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from ...._basics.typing import Floats
 from ...._basics.weights import normalised
 from ...._files.stored import Stored
 from ...run.requests import Asking
@@ -16,7 +17,10 @@ from ..seeds import Seeds, View
 
 # Of the draws, over the mode's own. In many dimensions, the posterior's never come near its centre.
 SPREADS = 0.3, 1.3
-SHRINKAGES = 0.3, 0.8  # of those among the modes, over the prior's
+# The others lie about the line from the modes' mean, at 1, through the prior's middle, at 0: a
+# narrow mode is likeliest to show where the known ones are far away. Spreads are over the prior's.
+PLACES, SHRINKAGES = (-2, 1), (0.1, 0.8)
+WIDEST = 0.05  # a standard deviation, over the prior's range, that leaves room for other modes
 N_DRAWS, N_SEEDS = (100, 5000), 4
 
 
@@ -37,8 +41,10 @@ class Nearby(Stored):
             steps = normals * rng.uniform(*SPREADS, (n, 1)) @ scales.T
             z, scales = evaluator.transform.moved(known.z[[mode]], steps[None])[0][0], scales / 3
         else:
-            middle = known.z[: len(masses)].sum(axis=0) / (len(masses) + 1)
-            z = middle + normals * rng.uniform(*SHRINKAGES, (n, 1))
+            middles = known.z[: len(masses)].mean(axis=0) * rng.uniform(*PLACES, (n, 1))
+            z = middles + normals * rng.uniform(*SHRINKAGES, (n, 1))
+            steps = softened(evaluator.transform.offsets(known.z[[mode]], z), scales, rng)
+            z = evaluator.transform.moved(known.z[[mode]], steps[None])[0][0]
         values = yield from evaluator.values(z)
         excess, targets = excesses(known, z := view.folding.folded(z.T).T, values, view.modes.floor)
         rows = np.flatnonzero((values > -np.inf) & (values != view.modes.floor))
@@ -46,3 +52,13 @@ class Nearby(Stored):
         each = np.tile(scales, (len(rows), 1, 1))
         seeds = Seeds(z[rows], values[rows], each, targets[rows].astype(np.int64))
         return type(self)(self.n_turns + 1), seeds
+
+
+def softened(steps: Floats, scales: Floats, rng: np.random.Generator) -> Floats:
+    """Steps from a mode, each with little left of the directions that are stiffer than some one.
+
+    Modes often agree in what is measured best, and the fall along that would hide their valleys.
+    """
+    directions, lengths, _ = np.linalg.svd(scales)
+    ratios = lengths / rng.choice(lengths.clip(max=WIDEST), (len(steps), 1))
+    return np.asarray(steps @ directions * ratios.clip(max=1) ** 2 @ directions.T)

@@ -57,6 +57,7 @@ class PartitionPeaks(Stored):
 
     def _grown(self, view: View, n: int) -> Asking[Partition | None]:
         context, settings = view.context, view.context.settings
+        batch_size = view.evaluator.batch_size
         stream = np.random.PCG64(context.rng.integers(2**62))
         if self.partition is None:
             loop = unit_loop(context.n_dim, settings.criteria, stream)
@@ -64,8 +65,8 @@ class PartitionPeaks(Stored):
         else:
             loop = self.partition.loop(settings.criteria, stream)
         while n > 0:
-            loop.widen(max(settings.batch_size, int(np.clip(loop.n_evals / 10, *WIDTHS))))
-            if not len(points := loop.ask(min(max(n, settings.batch_size), view.evaluator.n_left))):
+            loop.widen(max(batch_size, int(np.clip(loop.n_evals / 10, *WIDTHS))))
+            if not len(points := loop.ask(min(max(n, batch_size), view.evaluator.n_left))):
                 break
             request = Request(PARTITION_STEP, ndtri(points.T), goes_far=True)
             values = yield from view.evaluator.asked(request)

@@ -16,6 +16,7 @@ from ...._files.stored import Stored
 from ...run.ledger import Kind
 from ...run.requests import Asking, Request
 from ..profiles import excesses
+from ..screening import SCREENING_COST
 from ..seeds import Seeds, View
 
 MAX_NUMBERS = 200_000  # in a batch: draws, times their coordinates
@@ -24,6 +25,8 @@ MAX_NUMBERS = 200_000  # in a batch: draws, times their coordinates
 EXAMINED_CHANCE = 0.6
 # A basin is hardest to see where the known modes predict too much. This quantile stands for that.
 HARD_PLACE = 0.1
+# Several modes raise the question of more, so these draws come first until a few vouch.
+FEW_VOUCHING, SHARES = 15, (3, 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,8 @@ class PriorDraws(Stored):
         return EXAMINED_CHANCE * (self.n_examined + self.n_vouched)
 
     def share(self, view: View) -> float:
-        return 3
+        is_blind = len(view.modes.laplace) > 1 and view.n_vouching < FEW_VOUCHING
+        return SHARES[is_blind]
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         if len(self.values):
@@ -59,7 +63,8 @@ class PriorDraws(Stored):
         z = evaluator.rng.standard_normal((evaluator.n_dim, n))
         values = yield from evaluator.asked(Request(evaluator.step, z, Kind.LEARN, np.zeros(n)))
         fresh = type(self)(view.folding.folded(z).T, values, values > -np.inf, cost=self.cost)
-        return replace(fresh, n_examined=self.n_examined + self.n_vouched), Seeds.none()
+        fresh = replace(fresh, n_examined=self.n_examined + self.n_vouched)
+        return fresh._examined(view._replace(n_spent=view.n_spent + n))
 
     def _examined(self, view: View) -> tuple[Self, Seeds]:
         n, cost, n_in_vain = len(self.values), self.cost, self.n_in_vain
@@ -80,10 +85,8 @@ class PriorDraws(Stored):
         n_most = max(
             4 * self.n_proposed if is_in_vain else self.n_proposed, 1 + 7 * bool(view.known)
         )
-        rows, is_left = (
-            order[: min(depth, max(n_most, view.evaluator.batch_size))],
-            self.is_left.copy(),
-        )
+        n_most = max(n_most, view.evaluator.batch_size // SCREENING_COST)
+        rows, is_left = order[: min(depth, n_most)], self.is_left.copy()
         is_left[rows] = False
         state = type(self)(
             *(self.z, self.values, is_left, len(rows), view.n_spent, len(view.known)),
