@@ -1,5 +1,6 @@
 """Relabelled and mirrored copies of a mode."""
 
+from functools import reduce
 from itertools import permutations
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import defer
-from defer._inference.fit.folding import Folding, generated, images
+from defer._inference.fit.folding import MAX_SYMMETRIES, Folding, extended, images
 from defer._inference.fit.parts import Part
 from defer._inference.run.ledger import Rows
 from defer._inference.search import symmetry
@@ -20,6 +21,10 @@ from defer._inference.search.transform import SearchTransform
 from defer._inference.search.widths import Optimum
 from problems.harder import make_harder_problem, normal
 from rounds import hinted, modes_at, new_context, play
+
+
+def generated(generators):
+    return reduce(extended, generators, Folding.none(generators.shape[1]).group)
 
 
 def needle_at(centre):
@@ -87,6 +92,12 @@ def test_the_candidates_generate_every_signed_permutation_of_three_axes():
     moved = images(np.array([[1.0], [2.0], [3.0]]), group).T
     assert len(np.unique(moved, axis=0)) == len(group) == 6 * 2**3
     assert_array_equal(np.sort(abs(moved)), np.tile([1, 2, 3], (48, 1)))
+
+
+def test_a_group_too_large_to_fold_is_cut_short():
+    group = generated(np.array(list(swaps(7, 1)))[:5])
+    assert len(np.unique(group, axis=0)) == len(group) == MAX_SYMMETRIES
+    assert MAX_SYMMETRIES < len(extended(group, mirrors(7)[0])) <= 2 * MAX_SYMMETRIES
 
 
 def test_copies_under_a_hidden_symmetry_are_deduced_from_a_few():

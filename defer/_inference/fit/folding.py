@@ -34,16 +34,20 @@ def own_images(z: Floats, symmetries: Symmetries) -> Floats:
     return np.take_along_axis(np.concatenate([z, -z]), symmetries.T, axis=0)
 
 
-def generated(generators: Symmetries) -> Symmetries:
-    """The group, with the identity first; or more than MAX_SYMMETRIES members of it."""
-    n_dim = generators.shape[1]
-    members = {(newest := np.arange(n_dim, dtype=np.int64)[None]).tobytes(): newest[0]}
-    while len(newest) and len(members) <= MAX_SYMMETRIES:
-        products = np.hstack([newest, (newest + n_dim) % (2 * n_dim)])[:, generators]
-        n_before = len(members)
-        members |= {row.tobytes(): row for row in products.reshape(-1, n_dim)}
-        newest = np.array(list(members.values())[n_before:])
-    return np.array(list(members.values()))
+def extended(group: Symmetries, symmetry: Symmetries) -> Symmetries:
+    """The group that both generate, or more than MAX_SYMMETRIES of it. The identity stays first.
+
+    It grows by whole cosets, as in Dimino's algorithm.
+    """
+    n_dim, generators = group.shape[1], np.vstack([group[1:], symmetry])
+    signed = np.hstack([group, (group + n_dim) % (2 * n_dim)])
+    cosets, known = [group], {row.tobytes() for row in group}
+    for coset in cosets:
+        for product in np.append(coset[0], (coset[0] + n_dim) % (2 * n_dim))[generators]:
+            if len(known) <= MAX_SYMMETRIES and product.tobytes() not in known:
+                cosets.append(signed[:, product])
+                known |= {row.tobytes() for row in cosets[-1]}
+    return np.vstack(cosets)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._basics.typing import Flags, Indices
 from ..._files.stored import Stored
-from ..fit.folding import MAX_SYMMETRIES, Folding, Symmetries, generated, images
+from ..fit.folding import MAX_SYMMETRIES, Folding, Symmetries, extended, images
 from ..run.requests import Asking
 from .evaluator import Evaluator
 from .modes import LEAST_DIP, ModeIndex
@@ -86,7 +86,7 @@ def tested(
             continue
         found = yield from evaluator.values(images(witnesses[1:].T, row[None]).T)
         if np.isclose(found, values[1:], 1e-6, same).all():
-            larger = generated(np.vstack([group[1:], row]))
+            larger = extended(group, row)
             if len(larger) > MAX_SYMMETRIES:
                 surplus.append(row)
             else:
