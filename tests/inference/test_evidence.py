@@ -26,7 +26,7 @@ def fit(problem, max_evals, seed=0, **options):
 @pytest.mark.parametrize(
     ("name", "max_evals", "limit"),
     [
-        ("student_t2", 10_000, 0.005),
+        ("student_t2", 10_000, 0.015),  # four times its scatter over seeds
         ("eggbox2", 20_000, 0.01),
         ("mixture4", 10_000, 0.005),
         ("ball4", 20_000, 0.03),

@@ -27,20 +27,6 @@ def test_backfitting_finds_a_step_and_a_slope_from_values():
     assert np.quantile(abs(errors[(abs(fresh) < 1.5).all(axis=0)]), 0.9) < 0.1
 
 
-def test_spins_that_all_pull_on_one_another():
-    n_dim, coupling = 14, 0.1
-
-    def magnet(x):
-        return coupling * np.sign(x).sum(axis=1) ** 2
-
-    posterior = defer.infer(magnet, [(-1, 1)] * n_dim, max_evals=25_000, vectorized=True, rng=0)
-    log_z = np.log(
-        stats.binom(n_dim, 0.5).expect(lambda k: np.exp(coupling * (2 * k - n_dim) ** 2))
-    )
-    assert posterior.reliable
-    assert posterior.log_z == pytest.approx(log_z, abs=0.05)
-
-
 def test_a_grid_of_more_peaks_than_a_search_could_list():
     def ripples(x):
         return 5 * np.cos(7 * x) - 0.3 * x**2

@@ -107,6 +107,19 @@ def test_modes_of_different_shapes_get_their_own_shares():
         assert_allclose(np.exp([mode.log_z for mode in posterior.by_mode()]), [3, 1], rtol=0.1)
 
 
+def test_spins_that_all_pull_on_one_another():
+    n_dim, coupling = 14, 0.1
+
+    def magnet(u):
+        return coupling * np.sign(u - 0.5).sum(axis=1) ** 2
+
+    means, group = np.repeat([[0.75], [0.25]], n_dim, 1), np.arange(2 * n_dim).reshape(2, -1)
+    _, efficiency, log_z = learnt_from(magnet, means, 0.14, 15_000, group=group)
+    z = stats.binom(n_dim, 0.5).expect(lambda k: np.exp(coupling * (2 * k - n_dim) ** 2))
+    assert efficiency > 0.5
+    assert log_z == pytest.approx(np.log(z), abs=0.03)
+
+
 def test_one_fit_serves_every_image_of_a_mode():
     def log_density(u):
         return np.logaddexp(banana(u), banana(1 - u))

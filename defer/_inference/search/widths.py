@@ -1,7 +1,7 @@
 """A mode's widths at the posterior's own scale.
 
 A climb leaves the curvature at the very top, which says little of a plateau, a kink, or a mode
-against a wall. So along each of its directions, and both ways, this finds how far the density
+against a wall. So along each principal axis, and both ways, this finds how far the density
 stays high.
 """
 
@@ -29,6 +29,10 @@ class Optimum(NamedTuple):
 def measured(top: Optimum, unit: float, evaluator: Evaluator) -> Asking[Optimum]:
     """`unit` is a second difference that stands clear of the jitter. Stops with the allowance."""
     fall = float(np.clip(unit / 2, 0.5, 3))
+    # Only a principal axis leads straight away from a cliff: the climb's own all lie along it.
+    widths = evaluator.transform.prior_widths(top.z)[:, None]
+    axes, lengths, _ = np.linalg.svd(top.scales / widths)
+    top = top._replace(scales=widths * axes * lengths)
     own, meets_wall = yield from _along_scales(top, fall, evaluator)
     if not meets_wall or evaluator.n_left < 2 * evaluator.n_dim * MAX_ROUNDS:
         return own
@@ -83,7 +87,7 @@ def _chords(
         ratios = (yield from _falls(top, tried[:, None] * rays[rows], evaluator)) / fall
         lows[rows] = low = np.where(ratios < 1, tried, lows[rows])
         highs[rows] = high = np.where(ratios < 1, highs[rows], tried)
-        is_walled[rows] = np.where(ratios < 1, is_walled[rows], ratios > 10)
+        is_walled[rows] |= ratios > PRECISION  # until a hit shows that the fall is no cliff
         guesses = tried / np.sqrt(np.clip(ratios, 1 / 64, 16))
         is_hit = (ratios > 1 / PRECISION) & (ratios < PRECISION)
         is_hit |= (ratios < 1) & (tried >= room[rows])

@@ -9,11 +9,13 @@ from scipy import special, stats
 from defer._files.stored import from_record, to_record
 from defer._inference.search.climbers import Climbers
 from defer._inference.search.evaluator import Evaluator
+from defer._inference.search.modes import laplace_at
 from defer._inference.search.optimiser import Optimiser
 from defer._inference.search.periodicity import periodic_axes
-from defer._inference.search.searching import Search
+from defer._inference.search.searching import Search, finished
 from defer._inference.search.seeders.slabs import Slabs
 from defer._inference.search.seeds import Seeds
+from defer._inference.search.widths import Optimum, measured
 from rounds import go_on, hinted, new_context, play
 
 
@@ -85,6 +87,43 @@ NORMALISED = {
 def test_the_widths_give_the_mass(name):
     modes, _ = climbed(NORMALISED[name], 3, n_draws=300)
     assert modes.laplace.log_masses == pytest.approx([0], abs=1.6)
+
+
+def log_mass_measured(log_density, u, scales):
+    context = new_context(len(u))
+    transform = Search.start(context).transform
+    top = Optimum(special.ndtri(u), log_density(u[None])[0], scales)
+    top = play(measured(top, 1, Evaluator(context, transform, 2000)), context, log_density)
+    return laplace_at(top, transform).log_masses[0]
+
+
+def test_a_top_on_a_cliff_gets_the_width_across_it():
+    """Both directions of the climb lie along the cliff."""
+
+    def log_density(u):
+        return bell(u, 0.5, 0.03) - 3 * (u[:, 1] < 0.5)
+
+    scales = np.array([[0.02, 0.02], [1e-6, -1e-6]])
+    log_mass = log_mass_measured(log_density, np.array([0.5, 0.5 + 1e-9]), scales)
+    assert log_mass == pytest.approx(np.log(0.5), abs=1)
+
+
+def test_a_top_where_low_steps_meet_gets_the_widths_of_its_plateau():
+    def log_density(u):
+        return -2.0 * (u < 0.5).sum(axis=1)
+
+    scales = stats.ortho_group.rvs(8, random_state=0) * np.linspace(1e-4, 2e-4, 8)
+    log_mass = log_mass_measured(log_density, np.full(8, 0.5001), scales)
+    assert log_mass == pytest.approx(8 * np.log(0.5), abs=3)
+
+
+def test_a_slab_whose_peak_is_only_extrapolated_is_no_mode():
+    def log_density(u):
+        slope = -0.5 * np.square((u - 0.536) / 0.02).sum(axis=1)
+        return np.logaddexp(bell(u, 0.5, 0.002), 30 + np.where(slope < -5, slope, -40))
+
+    for seed in range(4):
+        assert len(hinted(log_density, np.full(7, 0.5), Slabs(), seed=seed)[0].laplace) == 1
 
 
 def test_a_large_offset_changes_nothing():
@@ -169,3 +208,27 @@ def test_of_many_long_climbs_above_every_mode_the_highest_go_first():
         stencil = next(optimiser.advance(Seeds.none())).z.T
         gaps = np.linalg.norm(stencil[:, None] - climbers.z, axis=2)
         assert set(gaps.argmin(axis=1)) == set(range(4 - n_moving, 4))
+
+
+def test_the_last_search_finishes_a_high_climb_and_not_a_low_one():
+    def log_density(u):
+        return np.logaddexp(bell(u, 0.2, 0.01), bell(u, 0.7, 0.01))
+
+    search, context = hinted(log_density, np.full(4, 0.21))
+    for start, n_modes in (0.9, 1), (0.71, 2):
+        u = np.full((1, 4), start)
+        climbers = Climbers.at(search.transform, special.ndtri(u), log_density(u))
+        waiting = replace(search.accounts[0], climbers=climbers)
+        last = finished(replace(search, accounts=(waiting,)), context, 300)
+        masses = play(last, context, log_density).laplace.log_masses
+        assert masses == pytest.approx([0] * n_modes, abs=0.05)
+
+
+def test_of_twin_climbs_that_are_as_high_the_older_stays():
+    search, context = climbed(lambda u: bell(u, 0.2, 0.01), 2)
+    evaluator = Evaluator(context, search.transform, 1000)
+    optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
+    for lead, kept in (0.1, 0), (1, 1):
+        twins = Climbers.at(search.transform, np.array([[1, 1], [1, 1.001]]), np.array([0, lead]))
+        twins = replace(twins, n_iterations=np.array([9, 1]))
+        assert np.flatnonzero(~optimiser._are_twins(twins)).tolist() == [kept]

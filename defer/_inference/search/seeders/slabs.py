@@ -15,7 +15,7 @@ from ..transform import narrowed
 
 N_RAYS, N_RADII = 4, 8  # each ray goes both ways, and each radius is double the last
 MAX_FULL_DIM = 40  # beyond, a whole quadratic takes too long to fit
-MAX_MISFIT = 1.5
+MAX_MISFIT, N_TRIALS = 1.5, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,18 +75,21 @@ def slab_around(mode: int, view: View) -> Asking[Seeds]:
     is_hump &= log_shares > LOG_MASS_THAT_MATTERS - n_dim
     pairs = np.triu_indices(n_dim) if n_dim <= MAX_FULL_DIM else np.diag_indices(n_dim)
     n = 2 * (len(pairs[0]) + n_dim) + 20
-    if not is_hump.any() or n > evaluator.n_left:
+    if not is_hump.any() or n + N_TRIALS > evaluator.n_left:
         return Seeds.none()
     spread = implied[is_hump][log_shares[is_hump].argmax()]
     steps, densities = yield from draws(spread * evaluator.rng.standard_normal((n, n_dim)))
-    if normal := _fitted_normal(steps / spread, densities, pairs):
-        mean, factor, density = normal
-        z = evaluator.transform.moved(centre, spread * (scales @ mean)[None, None])[0][0]
-        wide = narrowed(spread * (scales @ factor)[None], evaluator.transform.prior_widths(z))[0]
-        return Seeds(
-            z, density - evaluator.transform.log_prior_density(z), wide[None], are_modes=True
-        )
-    return Seeds.none()
+    if not (normal := _fitted_normal(steps / spread, densities, pairs)):
+        return Seeds.none()
+    mean, factor, density = normal
+    # Its peak may lie beyond the draws, where the quadratic is only a guess.
+    normals = evaluator.rng.standard_normal((N_TRIALS, n_dim))
+    _, densities = yield from draws(spread * (mean + normals @ factor.T))
+    if np.median(densities + 0.5 * np.square(normals).sum(axis=1)) < density - 2 * MAX_MISFIT:
+        return Seeds.none()
+    z = evaluator.transform.moved(centre, spread * (scales @ mean)[None, None])[0][0]
+    wide = narrowed(spread * (scales @ factor)[None], evaluator.transform.prior_widths(z))[0]
+    return Seeds(z, density - evaluator.transform.log_prior_density(z), wide[None], are_modes=True)
 
 
 def _fitted_normal(
