@@ -78,6 +78,16 @@ def test_mass_within_a_float_of_a_bound(low, width):
     flagged("floats can resolve", diverging, (low, low + width), max_evals=10_000)
 
 
+def test_a_discrete_value_on_its_bound_is_no_fault():
+    def log_likelihood(x):
+        return 3 * x[:, 0] + stats.norm.logpdf(x[:, 1], 7, 0.1)
+
+    prior = [stats.bernoulli(0.3), stats.norm()]
+    posterior = defer.infer(log_likelihood, prior, max_evals=5000, vectorized=True, rng=0)
+    log_z = np.log(0.7 + 0.3 * np.exp(3)) + stats.norm.logpdf(7, 0, np.hypot(1, 0.1))
+    assert posterior.reliable and posterior.log_z == pytest.approx(log_z, abs=0.05)
+
+
 def test_a_prior_that_piles_up_at_its_bounds_is_no_fault():
     prior = stats.beta(0.05, 0.05)
     posterior = defer.infer(lambda x: x[0], prior, max_evals=5000, rng=0)

@@ -61,8 +61,8 @@ def limit_faults(
 
 def is_on_a_bound(found: Findings) -> bool:
     """Whether mass lies so near to a bound that floats no longer tell its points apart."""
-    weights = np.exp(found.log_weights)
-    for column, (low, high) in zip(found.points.T, found.support.tolist(), strict=True):
+    weights, is_real = np.exp(found.log_weights), ~found.flags("discrete")
+    for column, (low, high) in zip(found.points.T[is_real], found.support[is_real], strict=True):
         for bound in filter(math.isfinite, (low, high) if low < high else ()):
             if weights @ (abs(column - bound) < EDGE_FLOATS * math.ulp(bound)) > HIGHEST_EDGE_MASS:
                 return True
