@@ -11,11 +11,16 @@ from scipy import stats
 import defer
 from defer._inference.evidence.regions import joined_over_saddles
 from defer._inference.evidence.ridges import followed
+from defer._inference.evidence.sampling import Stage
+from defer._inference.fit.contest import Contest, learnt, with_modes
+from defer._inference.fit.entrants import Aim
 from defer._inference.run.persistent import Regions
 from defer._inference.search.evaluator import Evaluator
+from defer._inference.search.searching import Search
 from defer._inference.search.transform import SearchTransform
 from defer._inference.search.widths import Optimum
 from problems.ridges import RIDGES
+from rounds import modes_at, new_context, play
 
 
 def bell(x):
@@ -48,6 +53,21 @@ def test_a_followed_ridge_has_its_mass(first_step):
     assert xs.max() > 1.7 and abs(ys - xs**2 / 2).max() < 1e-4
     # Each stretch has the density of its far end, where that is the lower.
     assert 0.5 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
+
+
+def test_walkers_find_a_mirror_image_that_the_fit_lacks():
+    def log_density(u):
+        return np.logaddexp(*(stats.norm.logpdf(each, 0.3, 0.02).sum(1) for each in (u, 1 - u)))
+
+    context, modes = new_context(6), modes_at([[0.3] * 6], 0.02, log_density)
+    contest, _ = with_modes(Contest(), modes, context)
+    aim = Aim(0.5, 0.1, True, False, 1000)
+    contest = play(learnt(contest, modes, context, 1000, aim), context, log_density)
+    stage = Stage(contest, modes, None, context)
+    evaluator = Evaluator(context, Search.start(context).transform, 1000)
+    play(stage.check(evaluator, ()), context, log_density)
+    play(stage.draw(4000), context, log_density)
+    assert stage.gap_share() > 0.3
 
 
 def test_a_mode_that_a_step_comes_to_is_no_stretch_of_a_ridge():

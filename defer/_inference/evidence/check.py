@@ -63,11 +63,24 @@ class Subject(NamedTuple):
     creep: float
     outposts: Outposts
 
+    def log_weight(self, top: Optimum | Outpost) -> float:
+        z = top.z[:, None]
+        return float(
+            top.value - self.log_z + (self.folding.log_factors(z) - self.log_proposal(z))[0]
+        )
+
+    def misses(self, top: Optimum | Outpost) -> bool:
+        return self.log_weight(top) > FAR
+
+    def covers(self, top: Optimum) -> bool:
+        """A known ridge is followed through the draws as well, since a fit may have a hole."""
+        return not any(self.outposts) and self.log_weight(top) < COVERED
+
 
 def trail_of(
     subject: Subject, evaluator: Evaluator, for_ridges: Sequence[int]
 ) -> Asking[Trail | None]:
-    """None if nothing is found. A ridge that still leads on gets the next of its allowances."""
+    """None if nothing is found."""
     folding, log_z = subject.folding, subject.log_z
     if len((draws := typical(subject.draws)).values) < 2 * evaluator.n_dim + 5:
         return None
@@ -78,35 +91,34 @@ def trail_of(
     escaped = z[np.argsort(log_weights)][np.sort(log_weights) > math.log(ESCAPED)]
     normals = [replace(guides.normals_at(escaped), weight=WALKERS_WEIGHT)] if len(escaped) else []
 
-    def log_weight(top: Optimum | Outpost) -> float:
-        z = top.z[:, None]
-        return float(top.value - log_z + (folding.log_factors(z) - subject.log_proposal(z))[0])
-
-    def is_covered(top: Optimum) -> bool:
-        """A known ridge is followed through the draws as well, since a fit may have a hole."""
-        return not any(subject.outposts) and log_weight(top) < COVERED
-
     outposts, ridge_share = subject.outposts, 0.0
     if any(outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP:
-        found, ends = list[Outpost](), list(guides.ridge_ends())
-        for allowance in for_ridges:
-            evaluator.n_left = evaluator.n_allowed = allowance
-            tasks = [followed(*end, guides.whitening, log_z, is_covered, evaluator) for end in ends]
-            ways = [way for way in (yield from together(tasks)) if way]
-            found += [
-                Outpost(top.z, top.value, log_mass + math.log(len(folding)), normal)
-                for way in ways
-                for (top, log_mass, _), normal in zip(
-                    way, normals_along(way, evaluator.transform), strict=True
-                )
-                if log_weight(top) > FAR
-            ]
-            ends = [(last.top, last.chord) for *_, last in ways if log_weight(last.top) > FAR]
-        outposts = (*outposts, tuple(found))
+        outposts = (*outposts, (yield from along_ridges(subject, guides, evaluator, for_ridges)))
     for of_one_check in outposts:
         shares = {each: math.exp(min(each.log_mass - log_z, 20)) for each in of_one_check}
-        missed = [each for each in shares if shares[each] > LEAST_SHARE and log_weight(each) > FAR]
+        missed = [each for each in shares if shares[each] > LEAST_SHARE and subject.misses(each)]
         normals += [replace(each.normal, weight=shares[each] + LEAST_WEIGHT) for each in missed]
         # Two checks may have found the same stretches, so their masses do not add.
         ridge_share = max(ridge_share, sum(shares[each] for each in missed))
     return Trail(merged(normals), outposts, ridge_share) if normals else None
+
+
+def along_ridges(
+    subject: Subject, guides: Guides, evaluator: Evaluator, allowances: Sequence[int]
+) -> Asking[tuple[Outpost, ...]]:
+    """The stretches that the proposal misses. One that leads on gets the next allowance."""
+    found, ends, log_z = list[Outpost](), list(guides.ridge_ends()), subject.log_z
+    for allowance in allowances:
+        evaluator.n_left = evaluator.n_allowed = allowance
+        tasks = [followed(*end, guides.whitening, log_z, subject.covers, evaluator) for end in ends]
+        ways = [way for way in (yield from together(tasks)) if way]
+        found += [
+            Outpost(top.z, top.value, log_mass + math.log(len(subject.folding)), normal)
+            for way in ways
+            for (top, log_mass, _), normal in zip(
+                way, normals_along(way, evaluator.transform), strict=True
+            )
+            if subject.misses(top)
+        ]
+        ends = [(last.top, last.chord) for *_, last in ways if subject.misses(last.top)]
+    return tuple(found)

@@ -18,7 +18,7 @@ from .guides import Guides
 N_WALKERS = 8, 16
 # Steps between two choices of neighbours, and their first length in the neighbours' spread.
 LEG, FIRST_LENGTH = 5, 0.7
-REDRAWN_SHARE = 0.2  # of the steps
+FAR_SHARE = 0.2  # of the steps
 # The walk ends after so many legs in which no weight has set a record, by this factor.
 PATIENCE, RECORD = 3, 1.5
 
@@ -49,10 +49,11 @@ def walked(
                 + among * rng.random((n, 1)) / math.sqrt(offsets.shape[1] * n_dim)
             )
             moved = transform.moved(z, steps[:, None])[0][:, 0]
-            # Or along one axis to anywhere, which crosses steps and valleys.
-            is_redrawn = rng.integers(int(n_dim / REDRAWN_SHARE), size=(n, 1)) == np.arange(n_dim)
-            is_far = is_redrawn.any(axis=1)
-            moved[is_far] = np.where(is_redrawn, rng.standard_normal(z.shape), z)[is_far]
+            # Or over steps and valleys: along one axis to anywhere, or to the mirror image.
+            axes = rng.integers(int((n_dim + 1) / FAR_SHARE), size=(n, 1))
+            redrawn = np.where(axes == np.arange(n_dim), rng.standard_normal(z.shape), z)
+            is_far = axes[:, 0] <= n_dim
+            moved[is_far] = np.where(axes == n_dim, -z, redrawn)[is_far]
             found = (yield from evaluator.values(moved)) + folding.log_factors(moved.T)
             new = found - log_proposal(moved.T)
             priors = transform.log_prior_density(moved) - transform.log_prior_density(z)
