@@ -52,6 +52,16 @@ class Coordinates:
         """Of the discrete axes' images."""
         return np.array([a.interval for a in self.axes if a.is_discrete], float).reshape(-1, 2)
 
+    @cached_property
+    def edge_images(self) -> Floats:
+        """`(2, D, 1)`. They are finite only on an axis whose mass leans on an edge."""
+        images = np.tile([[[-math.inf]], [[math.inf]]], (1, len(self.axes), 1))
+        for rows, own in self._maps:
+            if isinstance(own, Truncated):
+                ends = np.array([own.low, own.high])
+                images[:, rows] = np.where(np.isinf(ends), ends, [own.forward(x)[0] for x in ends])
+        return images
+
     def take(self, axes: Sequence[int]) -> Self:
         return type(self)(tuple(self.axes[axis] for axis in axes))
 

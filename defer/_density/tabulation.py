@@ -6,6 +6,7 @@ import numpy as np
 
 from .._basics.typing import Floats
 from .._core.tree import Tree, tree_from_arrays
+from .._families.base import log_normal
 from .._partition.histogram import LEAF, framed, tree_of
 from .model import Model
 
@@ -100,6 +101,16 @@ class Cells:
         lower, upper = self._box.T.copy()
         return tree_from_arrays(lower, upper, axes, values)
 
+    def _levels(self, points: Floats) -> Floats:
+        """The fit's log density. Beyond an edge's image, too few draws lie to show it falling."""
+        log_density = self._model.family.log_density
+        levels, held = log_density(points), points.clip(*self._model.coordinates.edge_images)
+        if (is_beyond := (held != points).any(axis=0)).any():
+            points, held = points[:, is_beyond], held[:, is_beyond]
+            flat = log_density(held) + log_normal(points) - log_normal(held)
+            levels[is_beyond] = np.fmax(levels[is_beyond], flat)
+        return levels
+
     def _probed(self, corners: Floats, drawn_shares: Floats) -> tuple[Floats, Floats, np.ndarray]:
         """Each cell's log mass, how much it needs dividing, and along which axis."""
         n_dim, n = corners.shape[1:]
@@ -110,13 +121,16 @@ class Cells:
         )
         probes = (middles[:, None] + steps[:, :, None] * sides[:, None]).reshape(n_dim, -1)
         coordinates = self._model.coordinates
-        levels = np.fmax(self._model.family.log_density(probes), LEAST_LOG_DENSITY).reshape(-1, n)
+        levels = np.fmax(self._levels(probes), LEAST_LOG_DENSITY).reshape(-1, n)
         log_slopes = coordinates.forward(coordinates.inverse(probes))[1].reshape(-1, n)
         changes = np.zeros((n_dim, n))
         for each in levels, np.nan_to_num(levels + log_slopes, neginf=LEAST_LOG_DENSITY):
             above, below = each[:-1].reshape(2, n_dim, n) - each[-1]
             changes = np.maximum(changes, abs(above - below) + 2 * abs(above + below))
-        log_masses = np.logaddexp.reduce(levels[:-1]) + np.log(sides.prod(axis=0) / (2 * n_dim))
+        # The probes' error in the cell's volume cancels, so that a flat density comes out flat.
+        log_volumes = np.log(corners[3] - corners[2]).sum(axis=0)
+        log_sides = np.nan_to_num(log_volumes - np.logaddexp.reduce(-log_slopes[:-1]))
+        log_masses = np.logaddexp.reduce(levels[:-1]) + log_sides
         is_rough = changes.max(axis=0) > 3
         log_drawn = np.log(drawn_shares)
         log_masses = np.where(is_rough, np.minimum(log_masses, -math.log(N_DRAWS)), log_masses)

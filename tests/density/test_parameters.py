@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import defer
+from defer._density.tabulation import tabulated
+from defer._families.mixture import NormalMixture
 from densities import divergence, normal, run
 
 
@@ -141,6 +144,16 @@ def test_a_transforms_edges_density_and_derived_parameters():
     assert density.mutual_information("h", "twice") == math.inf
     with pytest.raises(ValueError, match="'square' is fixed or follows"):
         density.conditional({"square": 0.01})
+
+
+def test_cells_keep_their_height_up_to_an_edge_that_mass_leans_on():
+    """Normals narrower than the axis's map fall to nothing there, where no draw can show it."""
+    model = near_an_edge().density.marginal("mass")._model
+    narrow = NormalMixture(np.full(2, 0.5), np.array([[-0.4], [0.4]]), np.full((2, 1, 1), 0.917))
+    model = replace(model, family=narrow, defensive_weight=0.0)
+    near = np.array([[0], [1e-9], [1e-5]])
+    assert model.logpdf(near)[1] < model.logpdf(near)[0] - 0.5
+    assert_allclose(tabulated(model).lookup(near, True), model.logpdf(near)[0], atol=0.01)
 
 
 def test_getdist_is_told_a_transforms_edges():
