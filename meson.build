@@ -63,11 +63,16 @@ print(*sorted(path.relative_to(root).as_posix() for path in paths))
 ''', meson.current_source_dir()]
 
 vectorising = cc.get_supported_arguments('-O3', '-fno-trapping-math')
+if cc.get_id() == 'gcc'
+  # Otherwise it unrolls a loop over a vector's 16 lanes, and then fails to vectorise it.
+  vectorising += '--param=max-completely-peel-times=8'
+endif
+vectorised = ['flow', 'mixture', 'products', 'training']
 foreach source : run_command(list_files, '*.pyx', check: true).stdout().split()
   py.extension_module(
     import('fs').stem(source),
     source,
-    c_args: import('fs').stem(source) in ['flow', 'mixture', 'training'] ? vectorising : [],
+    c_args: import('fs').stem(source) in vectorised ? vectorising : [],
     dependencies: [numpy, libm],
     subdir: 'defer/_core',
     install: true,

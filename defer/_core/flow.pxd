@@ -4,7 +4,16 @@ cdef enum:
     N_KNOTS = 17
     MAX_DIM = 100  # so many slopes can be multiplied without underflow
 
-# These check no shapes.
+# What a stack holds of each direction at each point.
+cdef enum:
+    DAMPING  # the factor that bounds the log scale
+    PER_SCALE
+    STANDARD  # the direction, shifted and scaled
+    SLOPE  # of the spline there
+    IMAGE
+    N_LAYERS
+
+# These check no shapes. To be pulled back, a stack's rows must be padded.
 cdef void set_units(
     floating[:, ::1] inputs, const floating[::1] reaches, floating[:, ::1] values
 ) noexcept nogil
@@ -12,7 +21,6 @@ cdef void set_maps(
     const floating[:, ::1] directions,
     const floating[:, ::1] outputs,
     const double[:, ::1] slopes,
-    const double[:, ::1] heights,
     floating[:, :, ::1] stack,
     double[::1] log_slopes,
     double[::1] products,
@@ -24,5 +32,4 @@ cdef void pull_back_maps(
     const float[::1] weights,
     float[:, ::1] pulled,
     double[:, ::1] by_slope,
-    double[:, ::1] by_height,
 ) noexcept nogil

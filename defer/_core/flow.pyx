@@ -10,8 +10,26 @@ from libc.math cimport log, sqrt, sqrtf
 
 import numpy as np
 
+from . cimport wide  # no-cython-lint
+
+cdef extern from *:
+    """
+    #define DEFER_ROWS(fused, real) \\
+        DEFER_WIDE void fused##defer_units(Py_ssize_t, real, real *, real *); \\
+        DEFER_WIDE void fused##defer_map( \\
+            Py_ssize_t, real const *, real const *, real const *, real const *, real *, \\
+            Py_ssize_t, double *, double *);
+    DEFER_ROWS(__pyx_fuse_0, float)
+    DEFER_ROWS(__pyx_fuse_1, double)
+    DEFER_WIDE void defer_pull_back(
+        Py_ssize_t, float const *, Py_ssize_t, float const *, float const *, float const *,
+        float *, float *, double *);
+    """
+
 cdef enum:
-    N_CELLS = 36  # half a unit wide, from the first knot to the last
+    N_PIECES = N_KNOTS - 1
+    LANES = 16
+    LAST_KNOT = 9
     MAX_LOG_SCALE = 10
 
 # Close together where a standardised variable has most of its mass.
@@ -21,12 +39,9 @@ KNOTS.flags.writeable = False
 FARTHEST = 1e15
 cdef double FARTHEST_VALUE = FARTHEST
 
-cdef double knots[N_KNOTS]
-cdef double per_width[N_KNOTS - 1]
-cdef int piece_of_cell[N_CELLS + 1]
-knots = KNOTS
-per_width = 1 / np.diff(KNOTS)
-piece_of_cell = np.searchsorted(KNOTS[1:N_KNOTS - 1], np.arange(N_CELLS + 1) / 2 - 9, "right")
+cdef float knots[N_KNOTS]
+cdef float widths[N_PIECES]
+knots, widths = KNOTS, np.diff(KNOTS)
 
 
 def _integration():
@@ -38,20 +53,24 @@ def _integration():
 
 # From a spline's slopes at the knots to its heights there. It passes through the origin.
 INTEGRATION = _integration()
+cdef double first_heights[N_KNOTS]
+first_heights = INTEGRATION[:, 0]
 
 
-cdef inline floating clamped(floating x) noexcept nogil:
-    """NaN goes to the first knot, so that it indexes nothing out of bounds."""
-    cdef floating first = -9, last = 9
-    x = x if x > first else first
-    return x if x < last else last
+cdef inline floating clamped(floating x, floating least, floating most) noexcept nogil:
+    """NaN goes to the least."""
+    x = x if x > least else least
+    return x if x < most else most
 
 
-cdef inline void set_bends(const double* slopes, double* bends) noexcept nogil:
-    """By piece, the spline's second derivative."""
+cdef inline void set_spline(const double* slopes, floating* spline) noexcept nogil:
+    """Its bend on each piece, then its slope and its height at the first knot."""
+    cdef double height = 0
     cdef int k
-    for k in range(N_KNOTS - 1):
-        bends[k] = (slopes[k + 1] - slopes[k]) * per_width[k]
+    for k in range(N_PIECES):
+        spline[k] = (slopes[k + 1] - slopes[k]) / widths[k]
+        height += slopes[k] * first_heights[k]
+    spline[N_PIECES], spline[N_PIECES + 1] = slopes[0], height
 
 
 cdef inline floating root(floating x) noexcept nogil:
@@ -87,22 +106,25 @@ cdef int check_shapes(
     return 0
 
 
+cdef void units "defer_units"(
+    Py_ssize_t n, floating curvature, floating* inputs, floating* values
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef floating x, height, per_both, one = 1
+    for i in range(n):
+        x = inputs[i]
+        height = root(one + x * x * curvature)
+        per_both = x / (height * (one + height))
+        values[i] = per_both * height * x
+        inputs[i] = per_both * (one + height)
+
+
 cdef void set_units(
     floating[:, ::1] inputs, const floating[::1] reaches, floating[:, ::1] values
 ) noexcept nogil:
-    cdef Py_ssize_t row, i
-    cdef floating x, height, per_both, curvature, one = 1
-    cdef floating* own
-    cdef floating* value
-    for row in range(inputs.shape[0] if inputs.shape[1] else 0):
-        own, value = &inputs[row, 0], &values[row, 0]
-        curvature = one / (reaches[row] * reaches[row])
-        for i in range(inputs.shape[1]):
-            x = own[i]
-            height = root(one + x * x * curvature)
-            per_both = x / (height * (one + height))
-            value[i] = per_both * height * x
-            own[i] = per_both * (one + height)
+    cdef Py_ssize_t row, n = inputs.shape[1]
+    for row in range(inputs.shape[0] if n else 0):
+        units[floating](n, 1 / (reaches[row] * reaches[row]), &inputs[row, 0], &values[row, 0])
 
 
 def fill_units(double[:, ::1] inputs, const double[::1] reaches, double[:, ::1] values):
@@ -115,71 +137,107 @@ def fill_units(double[:, ::1] inputs, const double[::1] reaches, double[:, ::1] 
     set_units[double](inputs, reaches, values)
 
 
+cdef void map_row "defer_map"(
+    Py_ssize_t n,
+    const floating* directions,
+    const floating* shifts,
+    const floating* outputs,
+    const floating* spline,
+    floating* stack,
+    Py_ssize_t layer,
+    double* log_slopes,
+    double* products,
+) noexcept nogil:
+    cdef floating* dampings = stack + DAMPING * layer
+    cdef floating* per_scales = stack + PER_SCALE * layer
+    cdef floating* standards = stack + STANDARD * layer
+    cdef floating* slopes = stack + SLOPE * layer
+    cdef floating* images = stack + IMAGE * layer
+    cdef floating x, offset, own
+    cdef floating one = 1, half = 0.5, per_bound = 1.0 / MAX_LOG_SCALE, farthest = FARTHEST_VALUE
+    cdef floating inner[LANES]
+    cdef floating slope[LANES]
+    cdef floating image[LANES]
+    cdef Py_ssize_t line, start, i
+    cdef int k
+    for i in range(LANES):
+        inner[i] = 0
+    for i in range(n):
+        x = outputs[i] * per_bound
+        dampings[i] = x = one / root(one + x * x)
+        per_scales[i] = -outputs[i] * x
+    for i in range(n):
+        log_slopes[i] += per_scales[i]
+        per_scales[i] = small_exp(per_scales[i])
+    for i in range(n):
+        x = (directions[i] - shifts[i]) * per_scales[i]
+        x = farthest if x > farthest else x
+        standards[i] = -farthest if x < -farthest else x
+    # A sum over all the pieces vectorises, as looking one up does not.
+    for line in range((n + LANES - 1) // LANES):
+        start = line * LANES
+        for i in range(min(n - start, LANES)):
+            inner[i] = clamped[floating](standards[start + i], -LAST_KNOT, LAST_KNOT)
+        for i in range(LANES):
+            slope[i] = spline[N_PIECES]
+            image[i] = spline[N_PIECES + 1] + slope[i] * (inner[i] + LAST_KNOT)
+        for k in range(N_PIECES):
+            own = spline[k]
+            for i in range(LANES):
+                offset = inner[i] - knots[k]
+                x = clamped[floating](offset, 0, widths[k])
+                slope[i] += own * x
+                image[i] += own * x * (offset - half * x)
+        for i in range(min(n - start, LANES)):
+            slopes[start + i] = slope[i]
+            images[start + i] = image[i] + (standards[start + i] - inner[i]) * slope[i]
+    for i in range(n):
+        products[i] *= slopes[i]
+
+
 cdef void set_maps(
     const floating[:, ::1] directions,
     const floating[:, ::1] outputs,
     const double[:, ::1] slopes,
-    const double[:, ::1] heights,
     floating[:, :, ::1] stack,
     double[::1] log_slopes,
     double[::1] products,
 ) noexcept nogil:
-    """The stack gets the bound's factor, the inverse scales, the standardised directions and their
-    images. The log of the Jacobian is added to `log_slopes`, and `products` is room to work in.
-    """
+    """The log of the Jacobian is added to `log_slopes`, and `products` is room to work in."""
     cdef Py_ssize_t row, i, n_dim = directions.shape[0], n = directions.shape[1]
-    cdef double inner, offset, slope
-    cdef floating x, damping, one = 1, per_bound = 1.0 / MAX_LOG_SCALE, farthest = FARTHEST_VALUE
-    cdef double bends[N_KNOTS - 1]
-    cdef int k
+    cdef floating spline[N_PIECES + 2]
     products[:] = 1
-    for row in range(n_dim):
-        for i in range(n):
-            x = outputs[n_dim + row, i] * per_bound
-            damping = one / root(one + x * x)
-            stack[0, row, i] = damping
-            stack[1, row, i] = -outputs[n_dim + row, i] * damping
-        for i in range(n):
-            log_slopes[i] += stack[1, row, i]
-            stack[1, row, i] = small_exp(stack[1, row, i])
-        for i in range(n):
-            x = (directions[row, i] - outputs[row, i]) * stack[1, row, i]
-            x = farthest if x > farthest else x
-            stack[2, row, i] = -farthest if x < -farthest else x
-            stack[3, row, i] = clamped(x)
-        set_bends(&slopes[row, 0], bends)
-        for i in range(n):
-            inner = stack[3, row, i]
-            k = piece_of_cell[<int>(2 * inner + 18)]
-            offset = inner - knots[k]
-            slope = slopes[row, k] + bends[k] * offset
-            stack[3, row, i] = (
-                heights[row, k]
-                + 0.5 * offset * (slopes[row, k] + slope)
-                + (stack[2, row, i] - inner) * slope
-            )
-            products[i] *= slope
+    for row in range(n_dim if n else 0):
+        set_spline(&slopes[row, 0], spline)
+        map_row[floating](
+            n,
+            &directions[row, 0],
+            &outputs[row, 0],
+            &outputs[n_dim + row, 0],
+            spline,
+            &stack[0, row, 0],
+            n_dim * n,
+            &log_slopes[0],
+            &products[0],
+        )
     for i in range(n):
         log_slopes[i] += log(products[i])
 
 
 def apply_maps(
-    const double[:, ::1] directions,
-    const double[:, ::1] outputs,
-    const double[:, ::1] slopes,
-    const double[:, ::1] heights,
+    const double[:, ::1] directions, const double[:, ::1] outputs, const double[:, ::1] slopes
 ):
     """The images, and by point the log of the Jacobian.
 
     `outputs` holds the shifts, and then the log scales before they are bounded.
     """
     cdef Py_ssize_t n_dim = directions.shape[0], n = directions.shape[1]
-    check_shapes(n_dim, slopes, heights)
+    check_shapes(n_dim, slopes, slopes)
     if outputs.shape[0] != 2 * n_dim or outputs.shape[1] != n or n_dim > MAX_DIM:
         raise ValueError("each direction needs a shift and a scale")
-    stack, log_slopes = np.empty((4, n_dim, n)), np.zeros(n)
-    set_maps[double](directions, outputs, slopes, heights, stack, log_slopes, np.empty(n))
-    return stack[3], log_slopes
+    stack, log_slopes = np.empty((N_LAYERS, n_dim, n)), np.zeros(n)
+    set_maps[double](directions, outputs, slopes, stack, log_slopes, np.empty(n))
+    return stack[<int>IMAGE], log_slopes
 
 
 def scales_of(const double[::1] outputs):
@@ -211,13 +269,74 @@ def invert_splines(
                 for j in range(1, N_KNOTS - 1):
                     k += heights[row, j] <= inner
                 rise, slope = inner - heights[row, k], slopes[row, k]
-                curvature = (slopes[row, k + 1] - slope) * per_width[k]
+                curvature = (slopes[row, k + 1] - slope) / widths[k]
                 slope = sqrt(max(slope * slope + 2 * curvature * rise, 0))
                 points[row, i] = (
                     knots[k] + 2 * rise / (slopes[row, k] + slope)
                     + (images[row, i] - inner) / slope
                 )
     return result
+
+
+cdef void pull_back_row "defer_pull_back"(
+    Py_ssize_t n,
+    const float* stack,
+    Py_ssize_t layer,
+    const float* scores,
+    const float* weights,
+    const float* spline,
+    float* at_shifts,
+    float* at_outputs,
+    double* by_spline,
+) noexcept nogil:
+    """`n` is a multiple of LANES. The gradient is by the entries of `spline`."""
+    cdef const float* dampings = stack + DAMPING * layer
+    cdef const float* standards = stack + STANDARD * layer
+    cdef float sums[N_PIECES + 2][LANES]
+    cdef float inner[LANES]
+    cdef float by_image[LANES]
+    cdef float by_slope[LANES]
+    cdef float bends[LANES]
+    cdef float offset, ramp, change, score, half = 0.5
+    cdef Py_ssize_t line, start, i
+    cdef int k
+    for k in range(N_PIECES + 2):
+        for i in range(LANES):
+            sums[k][i] = 0
+    for i in range(n):
+        at_outputs[i] = weights[i] / stack[SLOPE * layer + i]
+    for line in range(n // LANES):
+        start = line * LANES
+        for i in range(LANES):
+            inner[i] = clamped[float](standards[start + i], -LAST_KNOT, LAST_KNOT)
+            by_image[i] = scores[start + i]
+            by_slope[i] = at_outputs[start + i] + by_image[i] * (standards[start + i] - inner[i])
+            sums[N_PIECES][i] += by_slope[i] + by_image[i] * (inner[i] + LAST_KNOT)
+            sums[N_PIECES + 1][i] += by_image[i]
+        for k in range(N_PIECES):
+            for i in range(LANES):
+                offset = inner[i] - knots[k]
+                ramp = clamped[float](offset, 0, widths[k])
+                sums[k][i] += ramp * (by_slope[i] + by_image[i] * (offset - half * ramp))
+        for i in range(LANES):
+            bends[i] = 0
+        for k in range(N_KNOTS):
+            change = (spline[k] if k < N_PIECES else 0) - (spline[k - 1] if k else 0)
+            for i in range(LANES):
+                bends[i] += change * (standards[start + i] > knots[k])
+        for i in range(LANES):
+            at_shifts[start + i] = bends[i]
+    for k in range(N_PIECES + 2):
+        by_spline[k] = 0
+        for i in range(LANES):
+            by_spline[k] += sums[k][i]
+    for i in range(n):
+        at_shifts[i] = scores[i] * stack[SLOPE * layer + i] + at_shifts[i] * at_outputs[i]
+    for i in range(n):
+        score = weights[i] + at_shifts[i] * standards[i]
+        at_outputs[i] = -score * dampings[i] * dampings[i] * dampings[i]
+    for i in range(n):
+        at_shifts[i] *= -stack[PER_SCALE * layer + i]
 
 
 cdef void pull_back_maps(
@@ -227,42 +346,31 @@ cdef void pull_back_maps(
     const float[::1] weights,
     float[:, ::1] pulled,
     double[:, ::1] by_slope,
-    double[:, ::1] by_height,
 ) noexcept nogil:
     """Carry the gradient of a weighted sum of log densities from the images back to the outputs.
 
     Each log density gains the log of the Jacobian. The splines' gradients are set too.
     """
-    cdef Py_ssize_t row, i, n_dim = scores.shape[0], n = scores.shape[1]
-    cdef double inner, beyond, offset, share, slope, per_slope, by_image, by_own
-    cdef double bends[N_KNOTS - 1]
-    cdef double by_end[N_KNOTS - 1]
-    cdef float score, damping
+    cdef Py_ssize_t row, n_dim = scores.shape[0], n = scores.shape[1]
+    cdef float spline[N_PIECES + 2]
+    cdef double by_spline[N_PIECES + 2]
+    cdef double before, after
     cdef int k
-    by_slope[:, :] = 0
-    by_height[:, :] = 0
     for row in range(n_dim):
-        set_bends(&slopes[row, 0], bends)
-        for k in range(N_KNOTS - 1):
-            by_end[k] = 0
-        for i in range(n):
-            pulled[row, i] = clamped(stack[2, row, i])
-        for i in range(n):
-            inner, by_image = pulled[row, i], scores[row, i]
-            k = piece_of_cell[<int>(2 * inner + 18)]
-            offset, beyond = inner - knots[k], stack[2, row, i] - inner
-            share, slope = offset * per_width[k], slopes[row, k] + bends[k] * offset
-            per_slope = weights[i] / slope
-            pulled[row, i] = by_image * slope + (beyond == 0) * bends[k] * per_slope
-            by_own = by_image * (0.5 * offset + beyond) + per_slope
-            by_slope[row, k] += by_own * (1 - share) + 0.5 * offset * by_image
-            by_end[k] += by_own * share
-            by_height[row, k] += by_image
-        for k in range(N_KNOTS - 1):
-            by_slope[row, k + 1] += by_end[k]
-        for i in range(n):
-            score, damping = pulled[row, i], stack[0, row, i]
-            pulled[row, i] = -score * stack[1, row, i]
-            pulled[n_dim + row, i] = (
-                -(weights[i] + score * stack[2, row, i]) * damping * damping * damping
-            )
+        set_spline(&slopes[row, 0], spline)
+        pull_back_row(
+            n,
+            &stack[0, row, 0],
+            n_dim * n,
+            &scores[row, 0],
+            &weights[0],
+            spline,
+            &pulled[row, 0],
+            &pulled[n_dim + row, 0],
+            by_spline,
+        )
+        before = by_spline[N_PIECES]
+        for k in range(N_KNOTS):
+            after = by_spline[k] / widths[k] if k < N_PIECES else 0
+            by_slope[row, k] = before - after + first_heights[k] * by_spline[N_PIECES + 1]
+            before = after

@@ -10,24 +10,18 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+from . cimport wide  # no-cython-lint
+
 cdef extern from *:
     """
-    /* The loops over a block vectorise. The last two options keep their sums in registers. */
-    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
-        && !defined(__SANITIZE_ADDRESS__)
-    #define DEFER_WIDE \
-        __attribute__((target_clones("avx512f", "avx2", "default"), \
-                       optimize("O3", "no-trapping-math", "fp-contract=fast", \
-                                "no-loop-unroll-and-jam", "no-tree-loop-distribute-patterns")))
-    DEFER_WIDE static void defer_distances(
+    DEFER_WIDE void defer_distances(
         double const *, int, double const *, double const *, double *, double *);
-    DEFER_WIDE static void defer_add_tails(double const *, double, double, int, double *);
-    DEFER_WIDE static void defer_add_normals(double const *, double, double *, double *);
-    DEFER_WIDE static void defer_lower(double *, double, double *);
-    DEFER_WIDE static void defer_add_moments(
+    DEFER_WIDE void defer_add_tails(double const *, double, double, int, double *);
+    DEFER_WIDE void defer_add_normals(double const *, double, double *, double *);
+    DEFER_WIDE void defer_lower(double *, double, double *);
+    DEFER_WIDE void defer_add_moments(
         double const *, int, double const *, double const *, double const *, double *);
-    DEFER_WIDE static void defer_times_axis(double const *, double, double const *, double *);
-    #endif
+    DEFER_WIDE void defer_times_axis(double const *, double, double const *, double *);
     """
 
 cdef enum:

@@ -7,9 +7,8 @@ from libc.math cimport INFINITY, exp, fabs, sqrt
 
 import numpy as np
 
-from .flow cimport MAX_DIM, N_KNOTS, pull_back_maps, set_maps, set_units
-
-from . import flow
+from .flow cimport IMAGE, MAX_DIM, N_KNOTS, N_LAYERS, pull_back_maps, set_maps, set_units
+from .products cimport multiply, multiply_rows, padded
 
 cdef float MOMENTUM = 0.8
 # The anchor holds as if the spread were this much more, so that it never lets go.
@@ -24,47 +23,71 @@ cdef double WALL = 1e7, RARE_LATENT = 2.5
 # A steeper spline would cut a tail off at the last point seen, and hide what lies beyond.
 cdef double LEAST_LOG_SLOPE = -4, MOST_LOG_SLOPE = 2
 
-cdef object dot = np.dot, INTEGRATION = flow.INTEGRATION
-
-
-cdef object singles(shape):
-    return np.zeros(shape, np.float32)
-
 
 cdef class Matrix:
-    """Trained entries, the inputs that they multiply, and the gradient at the product."""
+    """Trained entries, their inputs at so many points, and the gradient at the product.
 
-    cdef readonly object entries, inputs, scores, gradient, left, right
-    cdef object half, step
-    cdef float[::1] flat_entries, flat_step, flat_gradient, mask, velocity
+    `inputs`, `scores` and `gradient` are views of padded tables.
+    """
 
-    def __cinit__(self, entries, mask, inputs):
-        self.entries, self.inputs = np.array(entries, np.float32, order="C"), inputs
+    cdef readonly object entries, inputs, scores, gradient
+    cdef float[:, ::1] own_entries, mask, velocity, own_inputs, own_scores
+    cdef float[:, ::1] own_gradient, half, step, left, right, turned_right
+    cdef float[:, :] turned, turned_left, gradient_entries, step_entries
+
+    def __cinit__(self, entries, mask, Py_ssize_t n):
+        self.own_entries = self.entries = np.array(entries, np.float32, order="C")
         n_rows, n_columns = shape = self.entries.shape
-        if np.shape(mask) != shape or len(inputs) != n_columns:
+        if np.shape(mask) != shape or n < 1:
             raise ValueError("each entry needs a mask and an input")
-        self.scores = singles((n_rows, inputs.shape[1]))
-        self.left, self.right = (np.eye(n, dtype=np.float32) for n in shape)
-        self.gradient, self.half, self.step = singles((3, n_rows, n_columns))
-        self.flat_entries, self.flat_step = self.entries.ravel(), self.step.ravel()
-        self.flat_gradient, self.mask = self.gradient.ravel(), np.float32(mask).flatten()
-        self.velocity = singles(n_rows * n_columns)
+        self.mask, self.velocity = np.array(mask, np.float32, order="C"), 0 * self.entries
+        self.own_inputs = inputs = padded(n_columns, n)
+        self.own_scores = scores = padded(n_rows, n)
+        self.own_gradient, self.half, self.step = tables = np.split(padded(3 * n_rows, n_columns), 3)
+        self.inputs, self.scores, self.turned = inputs[:, :n], scores[:, :n], self.entries.T
+        self.gradient_entries = self.gradient = tables[0][:, :n_columns]
+        self.step_entries = tables[2][:, :n_columns]
+        self.right, self.turned_right = padded(n_columns, n_columns), padded(n_columns, n_columns)
+        self.set_whitening(*[np.eye(size, dtype=np.float32) for size in shape])
 
-    cpdef double whiten(self) except? -1:
+    def set_whitening(self, float[:, ::1] left, const float[:, ::1] right):
+        """Of the scores and of the inputs. They must keep the mask's pattern."""
+        cdef Py_ssize_t row, k, n_rows = self.mask.shape[0], n_columns = self.mask.shape[1]
+        if not (
+            left.shape[0] == left.shape[1] == n_rows
+            and right.shape[0] == right.shape[1] == n_columns
+        ):
+            raise ValueError("each row and each column needs a whitening")
+        self.left, self.turned_left = left, np.asarray(left).T
+        for row in range(n_columns):
+            for k in range(n_columns):
+                self.right[row, k] = self.turned_right[k, row] = right[row, k]
+
+    cpdef void set_gradient(self) noexcept:
+        multiply_rows(self.own_scores, self.own_inputs, self.mask, self.own_gradient)
+
+    cpdef double whiten(self) noexcept:
         """Set the step to the whitened gradient, and give its squared length."""
-        dot(dot(self.left, self.gradient, self.half), self.right.T, self.step)
-        cdef Py_ssize_t i
-        for i in range(self.mask.shape[0]):
-            self.flat_step[i] *= self.mask[i]
-        return np.vdot(self.step, self.step)
+        multiply(self.gradient_entries, self.turned_right, self.half)
+        multiply(self.left, self.half, self.step)
+        cdef float[:, ::1] step = self.step, mask = self.mask
+        cdef Py_ssize_t row, k
+        cdef double square = 0
+        for row in range(mask.shape[0]):
+            for k in range(mask.shape[1]):
+                step[row, k] *= mask[row, k]
+                square += step[row, k] * step[row, k]
+        return square
 
-    cpdef int move(self, float rate) except -1:
-        dot(dot(self.left.T, self.step, self.half), self.right, self.step)
-        cdef Py_ssize_t i
-        for i in range(self.mask.shape[0]):
-            self.velocity[i] = MOMENTUM * self.velocity[i] + rate * self.flat_step[i]
-            self.flat_entries[i] += self.velocity[i]
-        return 0
+    cpdef void move(self, float rate) noexcept:
+        multiply(self.step_entries, self.right, self.half)
+        multiply(self.turned_left, self.half, self.step)
+        cdef float[:, ::1] step = self.step, velocity = self.velocity, entries = self.own_entries
+        cdef Py_ssize_t row, k
+        for row in range(entries.shape[0]):
+            for k in range(entries.shape[1]):
+                velocity[row, k] = MOMENTUM * velocity[row, k] + rate * step[row, k]
+                entries[row, k] += velocity[row, k]
 
 
 cdef class Learner:
@@ -73,15 +96,14 @@ cdef class Learner:
     cdef readonly tuple matrices
     cdef readonly object log_slopes, spline_gradient
     cdef Matrix linear, hidden, output
-    cdef object directions, unit_inputs, outputs, at_features, at_seen, at_inputs
-    cdef object splines, by_height, spline_metric, spline_step, solve, identity
+    cdef object solve, mixing, identity
     cdef Py_ssize_t n_dim, n
     cdef float[::1] reaches
     cdef float[:, :, ::1] stack
-    cdef float[:, ::1] points, own_directions, units, unit_slopes, own_outputs, at_points
-    cdef float[:, ::1] own_at_features, own_at_seen, at_directions, at_units, at_outputs
-    cdef double[:, ::1] own_log_slopes, slopes, heights, own_by_height, by_slope
-    cdef double[:, ::1] own_spline_gradient, own_spline_step, spline_velocity
+    cdef float[:, ::1] points, directions, units, unit_slopes, outputs, images
+    cdef float[:, ::1] at_features, at_seen, at_inputs, at_points
+    cdef double[:, ::1] own_log_slopes, slopes, spline_metric
+    cdef double[:, ::1] own_spline_gradient, spline_step, spline_velocity
 
     def __cinit__(self, entries, masks, reaches, log_slopes, spline_metric, Py_ssize_t n):
         from scipy.linalg.lapack import sgesv  # NumPy's checks cost more than the solution
@@ -93,93 +115,86 @@ cdef class Learner:
         if shapes != wanted or not 0 < n_dim <= MAX_DIM or n < 1:
             raise ValueError("these are not the shapes of a block")
         self.n_dim, self.n, self.reaches = n_dim, n, np.array(reaches, np.float32)
+        self.matrices = tuple(map(Matrix, entries, masks, (n, n, n)))
+        self.linear, self.hidden, self.output = self.matrices
         self.solve, self.identity = sgesv, np.eye(n_dim, dtype=np.float32)
+        self.mixing = self.linear.entries[:, 1:]
 
-        inputs, features = singles((1 + n_dim, n)), singles((1 + n_dim + n_units, n))
-        inputs[0] = features[0] = 1
-        self.linear, self.hidden, self.output = self.matrices = tuple(
-            map(Matrix, entries, masks, (inputs, features[: 1 + n_dim], features))
-        )
-        self.points, self.units = inputs[1:], features[1 + n_dim :]
-        self.own_directions = self.directions = features[1 : 1 + n_dim]
-        self.unit_slopes = self.unit_inputs = singles((n_units, n))
-        self.own_outputs = self.outputs = singles((2 * n_dim, n))
-        self.stack = singles((4, n_dim, n))
+        cdef float[:, ::1] features = self.output.own_inputs
+        self.linear.inputs[0] = self.output.inputs[0] = 1
+        self.hidden.own_inputs = features[: 1 + n_dim]
+        self.hidden.inputs = self.output.inputs[: 1 + n_dim]
+        self.points = self.linear.own_inputs[1:]
+        self.directions, self.units = features[1 : 1 + n_dim], features[1 + n_dim :]
+        self.unit_slopes, self.outputs = padded(n_units, n), padded(2 * n_dim, n)
+        self.stack = padded(N_LAYERS * n_dim, n).reshape(N_LAYERS, n_dim, -1)
+        self.images = self.stack[<int>IMAGE]
 
-        self.own_at_features = self.at_features = singles(features.shape)
-        self.own_at_seen = self.at_seen = singles(inputs.shape)
-        self.at_inputs = singles(inputs.shape)
+        self.at_features, self.at_seen = padded(1 + n_dim + n_units, n), padded(1 + n_dim, n)
+        self.at_inputs = padded(1 + n_dim, n)
         self.at_points = self.at_inputs[1:]
-        self.at_directions, self.at_units, self.at_outputs = (m.scores for m in self.matrices)
 
         self.own_log_slopes = self.log_slopes = np.array(log_slopes, float, order="C")
-        self.spline_metric = np.array(spline_metric, float)
-        tables = np.zeros((7, n_dim, N_KNOTS))
-        self.slopes, self.heights = self.splines = tuple(tables[:2])
-        self.own_by_height = self.by_height = tables[2]
-        self.own_spline_gradient = self.spline_gradient = tables[3]
-        self.own_spline_step = self.spline_step = tables[4]
-        self.by_slope, self.spline_velocity = tables[5:]
+        self.spline_metric = np.array(spline_metric, float, order="C")
+        self.own_spline_gradient = self.spline_gradient = np.zeros((n_dim, N_KNOTS))
+        self.slopes, self.spline_step, self.spline_velocity = np.zeros((3, n_dim, N_KNOTS))
 
-    cdef int apply(self, double[::1] log_slopes, double[::1] room) except -1:
-        dot(np.exp(self.log_slopes, self.splines[0]), INTEGRATION, self.splines[1])
-        dot(self.linear.entries, self.linear.inputs, self.directions)
-        dot(self.hidden.entries, self.hidden.inputs, self.unit_inputs)
+    cdef void apply(self, double[::1] log_slopes, double[::1] room) noexcept:
+        cdef Py_ssize_t row, k
+        for row in range(self.n_dim):
+            for k in range(N_KNOTS):
+                self.slopes[row, k] = exp(self.own_log_slopes[row, k])
+        multiply(self.linear.own_entries, self.linear.own_inputs, self.directions)
+        multiply(self.hidden.own_entries, self.hidden.own_inputs, self.unit_slopes)
         set_units[float](self.unit_slopes, self.reaches, self.units)
-        dot(self.output.entries, self.output.inputs, self.outputs)
-        set_maps[float](
-            self.own_directions,
-            self.own_outputs,
-            self.slopes,
-            self.heights,
-            self.stack,
-            log_slopes,
-            room,
-        )
-        return 0
+        multiply(self.output.own_entries, self.output.own_inputs, self.outputs)
+        set_maps[float](self.directions, self.outputs, self.slopes, self.stack, log_slopes, room)
 
-    cdef int pull_back(self, const float[:, ::1] scores, const float[::1] weights) except -1:
-        """From the gradient at the images to those at the three products, and at the points."""
-        cdef Py_ssize_t row, i, n_dim = self.n_dim, n = self.n
-        cdef float[:, ::1] at_features = self.own_at_features, at_seen = self.own_at_seen
-        cdef float[:, ::1] at_units = self.at_units, unit_slopes = self.unit_slopes
-        cdef float[:, ::1] at_directions = self.at_directions, at_outputs = self.at_outputs
+    cdef void pull_back(self, const float[:, ::1] scores, const float[::1] weights) noexcept:
+        """From the gradient at the images to those at the three products."""
+        cdef Py_ssize_t row, i, n_dim = self.n_dim, n = scores.shape[1]
+        cdef float[:, ::1] at_features = self.at_features, at_seen = self.at_seen
+        cdef float[:, ::1] at_units = self.hidden.own_scores, unit_slopes = self.unit_slopes
+        cdef float[:, ::1] at_directions = self.linear.own_scores
+        cdef float[:, ::1] at_outputs = self.output.own_scores
         pull_back_maps(
-            self.stack, self.slopes, scores, weights, at_outputs, self.by_slope, self.own_by_height
+            self.stack, self.slopes, scores, weights, at_outputs, self.own_spline_gradient
         )
-        dot(self.output.entries.T, self.output.scores, self.at_features)
+        multiply(self.output.turned, at_outputs, at_features)
         for row in range(at_units.shape[0]):
             for i in range(n):
                 at_units[row, i] = at_features[1 + n_dim + row, i] * unit_slopes[row, i]
-        dot(self.hidden.entries.T, self.hidden.scores, self.at_seen)
+        multiply(self.hidden.turned, at_units, at_seen)
         for row in range(n_dim):
             for i in range(n):
                 at_directions[row, i] = (
                     at_seen[1 + row, i] + at_features[1 + row, i] - at_outputs[row, i]
                 )
-        dot(self.linear.entries.T, self.linear.scores, self.at_inputs)
-        return 0
+            for i in range(N_KNOTS):
+                self.own_spline_gradient[row, i] *= self.slopes[row, i]
 
     cdef double whiten(self, double total_weight, double spline_gain) except? -1:
         """Set the gradients and the steps, and give the steps' squared length."""
         cdef Matrix matrix
-        cdef Py_ssize_t row, k
+        cdef Py_ssize_t row, j, k
         for matrix in self.matrices:
-            dot(matrix.scores, matrix.inputs.T, matrix.gradient)
-        cdef const float[:, :] inverse = self.solve(self.linear.entries[:, 1:], self.identity)[2]
+            matrix.set_gradient()
+        cdef const float[:, :] inverse = self.solve(self.mixing, self.identity)[2]
+        cdef double[:, ::1] gradient = self.own_spline_gradient, metric = self.spline_metric
+        cdef double step[N_KNOTS]
+        cdef double square = 0
         for row in range(self.n_dim):
             for k in range(self.n_dim):
-                self.linear.flat_gradient[row * (1 + self.n_dim) + 1 + k] += (
-                    total_weight * inverse[k, row]
-                )
-        dot(self.by_height, INTEGRATION.T, self.spline_gradient)
-        for row in range(self.n_dim):
+                if self.linear.mask[row, 1 + k]:
+                    self.linear.own_gradient[row, 1 + k] += total_weight * inverse[k, row]
             for k in range(N_KNOTS):
-                self.own_spline_gradient[row, k] += self.by_slope[row, k]
-                self.own_spline_gradient[row, k] *= self.slopes[row, k]
-        dot(self.spline_gradient, self.spline_metric, self.spline_step)
-        self.spline_step *= spline_gain
-        cdef double square = np.vdot(self.spline_gradient, self.spline_step)
+                step[k] = 0
+            for j in range(N_KNOTS):
+                for k in range(N_KNOTS):
+                    step[k] += gradient[row, j] * metric[j, k]
+            for k in range(N_KNOTS):
+                self.spline_step[row, k] = spline_gain * step[k]
+                square += gradient[row, k] * self.spline_step[row, k]
         return square + self.linear.whiten() + self.hidden.whiten() + self.output.whiten()
 
     cdef int move(self, double rate) except -1:
@@ -191,7 +206,7 @@ cdef class Learner:
         for row in range(self.n_dim):
             for k in range(N_KNOTS):
                 self.spline_velocity[row, k] *= MOMENTUM
-                self.spline_velocity[row, k] += rate * self.own_spline_step[row, k]
+                self.spline_velocity[row, k] += rate * self.spline_step[row, k]
                 moved = self.own_log_slopes[row, k] + self.spline_velocity[row, k]
                 self.own_log_slopes[row, k] = min(max(moved, LEAST_LOG_SLOPE), MOST_LOG_SLOPE)
         return 0
@@ -205,7 +220,7 @@ cdef class Trainer:
     cdef Py_ssize_t n_dim, n
     cdef double total_weight
     cdef double[::1] own_residuals, furthest, room
-    cdef float[::1] own_trust, own_pulls
+    cdef float[::1] own_trust, own_pulls, weights
     cdef float[:, ::1] latent, scores
 
     def __cinit__(self, learners):
@@ -216,12 +231,11 @@ cdef class Trainer:
             shapes.add(None if learner is None else (learner.n_dim, learner.n))
         if len(shapes) != 1 or learner is None:
             raise ValueError("a flow needs blocks, all of one shape")
-        self.n_dim, self.n, self.latent = learner.n_dim, learner.n, learner.stack[3]
-        self.own_residuals = self.residuals = np.zeros(self.n)
-        self.own_trust = self.trust = singles(self.n)
-        self.own_pulls = self.pulls = singles(self.n)
-        self.furthest, self.room = np.zeros((2, self.n))
-        self.scores = singles((self.n_dim, self.n))
+        self.n_dim, self.n, self.latent = learner.n_dim, learner.n, learner.images
+        self.own_residuals, self.furthest, self.room = np.zeros((3, self.latent.shape[1]))
+        self.residuals = np.asarray(self.own_residuals[: self.n])
+        self.own_trust, self.own_pulls = self.trust, self.pulls = np.zeros((2, self.n), np.float32)
+        self.scores, self.weights = padded(self.n_dim, self.n), padded(1, self.n)[0]
 
     def look(self, const float[:, ::1] rows, const double[::1] values, const double[::1] anchors):
         """Set each point's residual log p - log q, its trust, and how much it wants log q to rise.
@@ -244,7 +258,7 @@ cdef class Trainer:
             else:
                 learner.points[:, :] = latent
             learner.apply(residuals, self.room)
-            latent = learner.stack[3]
+            latent = learner.images
         for i in range(n):
             residuals[i], furthest[i] = values[i] - residuals[i], 0
         for row in range(self.n_dim):
@@ -292,13 +306,16 @@ cdef class Trainer:
         cdef Learner learner
         self.total_weight = 0
         for i in range(self.n):
+            self.weights[i] = weights[i]
             self.total_weight += weights[i]
         for row in range(self.n_dim):
             for i in range(self.n):
                 scores[row, i] = -weights[i] * latent[row, i]
         for learner in reversed(self.learners):
-            learner.pull_back(scores, weights)
-            scores = learner.at_points
+            learner.pull_back(scores, self.weights)
+            if learner is not self.learners[0]:
+                multiply(learner.linear.turned, learner.linear.own_scores, learner.at_inputs)
+                scores = learner.at_points
 
     def move(self, double length, double spline_gain):
         """So far along the natural gradient, if that is finite, with the splines' part scaled."""

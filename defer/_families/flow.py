@@ -83,7 +83,7 @@ class Block(Stored):
         directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
         directions += self.linear[:, :1]
         fill_units(self.hidden @ features[: 1 + n_dim], self.reaches, features[1 + n_dim :])
-        return apply_maps(directions, self.output @ features, *self.splines)
+        return apply_maps(directions, self.output @ features, self.splines[0])
 
     def inverse(self, images: Floats) -> Floats:
         n_dim = len(images)

@@ -31,9 +31,11 @@ class Trainer:
         rows = [network.degrees] * len(hidden) + [np.arange(self._n_dim).repeat(3 * N_LOGISTICS)]
         self.metrics = list(map(Metric, rows, input_ranks(self._n_dim, network.degrees)))
         self.matrices = [
-            Matrix(layer, metric.mask, np.ones((layer.shape[1], n), np.float32))
+            Matrix(layer, metric.mask, n)
             for layer, metric in zip((*hidden, output), self.metrics, strict=True)
         ]
+        for matrix in self.matrices:
+            matrix.inputs[0] = 1
 
     def look(self, axes: Singles) -> Singles:
         """The log density at standardised points. The matrices' scores become its gradients."""
@@ -58,7 +60,8 @@ class Trainer:
     def move(self, pulls: Floats, length: float) -> None:
         """Along the natural gradient of `pulls @ log q`, if that is finite."""
         for matrix in self.matrices:
-            np.matmul(matrix.scores, (matrix.inputs * np.float32(pulls)).T, out=matrix.gradient)
+            matrix.scores[:] *= np.float32(pulls)
+            matrix.set_gradient()
         if 0 < (square := sum(matrix.whiten() for matrix in self.matrices)) < math.inf:
             for matrix in self.matrices:
                 matrix.move(length / math.sqrt(square))

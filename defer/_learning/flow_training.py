@@ -22,7 +22,8 @@ from .._core.training import Learner, Matrix, Trainer
 from .._families.flow import Block, Flow
 
 # Many points can bear a larger batch, whose gradient is less noisy. Steps are counted as the least.
-LEAST_BATCH, MOST_BATCH, POINTS_PER_ROW = 256, 1024, 40
+# An odd multiple of 16 needs no padding.
+LEAST_BATCH, MOST_BATCH, POINTS_PER_ROW = 240, 1008, 40
 LEAST_STEPS = 50  # to which a larger batch may cut a training
 # The first steps' length in the Fisher metric. It falls to zero over a training.
 STEP_LENGTH = 0.08
@@ -63,21 +64,28 @@ class Metric:
         if all(np.isfinite(each).all() for each in moments) or not self.moments:
             olds = self.moments or moments
             self.moments = [0.7 * old + 0.3 * new for old, new in zip(olds, moments, strict=True)]
-            matrix.left[:] = whitener(self.moments[0], self.orders[0], 1e-2, 3 * DAMPING)
-            matrix.right[:] = whitener(self.moments[1], self.orders[1], 1e-4, DAMPING)
+            matrix.set_whitening(
+                whitener(self.moments[0], self.orders[0], 1e-2, 3 * DAMPING),
+                whitener(self.moments[1], self.orders[1], 1e-4, DAMPING),
+            )
 
 
 def whitener(
     moments: Singles, order: NDArray[np.intp], relative: float, absolute: float
 ) -> Singles:
     """The inverse Cholesky factor, in the given order, of moments with a raised diagonal."""
-    from scipy.linalg.lapack import dtrtri
+    from scipy.linalg.lapack import dpotrf, dtrtri
 
     result = np.empty(moments.shape, np.float32)
     if len(order):
         ordered = moments.take(order, 0).take(order, 1).astype(float)
-        np.fill_diagonal(ordered, ordered.diagonal() * (1 + relative) + absolute)
-        result[order[:, None], order] = dtrtri(np.linalg.cholesky(ordered), lower=1)[0]
+        diagonal = ordered.reshape(-1)[:: len(order) + 1]
+        diagonal += diagonal * relative + absolute
+        factor, has_failed = dpotrf(ordered.T, overwrite_a=1)
+        if has_failed:
+            raise np.linalg.LinAlgError("the moments are not positive")
+        places = order.argsort()
+        result[:] = dtrtri(factor, overwrite_c=1)[0].T.take(places, 0).take(places, 1)
     return result
 
 
@@ -153,7 +161,7 @@ def trained(
     anchors = anchoring * training.masses / np.maximum(chances, 1e-300)
     edges, n_rows = np.cumsum(chances), n_steps * LEAST_BATCH
     size = min(len(values) // POINTS_PER_ROW, n_rows // LEAST_STEPS, MOST_BATCH)
-    n_steps = n_rows // (size := max(size - size % 64, LEAST_BATCH))
+    n_steps = n_rows // (size := max(size - (size + 16) % 32, LEAST_BATCH))
     counts = np.diff((edges * (n_rows / edges[-1]) + rng.random()).astype(np.intp), prepend=0)
     rows = rng.permutation(np.arange(len(values)).repeat(counts))
     metrics = [metrics_of(block) for block in flow.blocks]

@@ -11,7 +11,7 @@ from scipy.interpolate import make_interp_spline
 
 from defer._basics.weights import capped
 from defer._core.flow import INTEGRATION, KNOTS, apply_maps, fill_units, invert_splines, scales_of
-from defer._core.training import Learner, Trainer
+from defer._core.training import Learner, Matrix, Trainer
 from defer._families.flow import Block, Flow
 from defer._files.stored import from_record, to_record
 from defer._learning.flow_starts import rescaling, whitenings
@@ -21,6 +21,7 @@ from defer._learning.flow_training import (
     learner_of,
     metrics_of,
     trained,
+    whitener,
 )
 
 seeds = st.integers(0, 1000)
@@ -46,9 +47,9 @@ def log_density(flow, points):
     return -0.5 * (latent**2).sum(axis=0) - log_volumes - len(points) / 2 * np.log(2 * np.pi)
 
 
-def apply_splines(points, slopes, heights):
+def apply_splines(points, slopes):
     outputs = np.zeros((2 * len(points), points.shape[1]))
-    images, log_slopes = apply_maps(points, outputs, slopes, heights)
+    images, log_slopes = apply_maps(points, outputs, slopes)
     return images, np.exp(log_slopes)
 
 
@@ -63,7 +64,7 @@ def test_units_shifts_and_scales_are_their_formulas(seed):
     assert_allclose(slopes, inputs / roots, rtol)
 
     straight = np.ones((3, len(KNOTS)))
-    images, log_slopes = apply_maps(inputs, outputs, straight, straight @ INTEGRATION)
+    images, log_slopes = apply_maps(inputs, outputs, straight)
     log_scales = outputs[3:] / np.hypot(1, outputs[3:] / 10)
     assert_allclose(images, (inputs - outputs[:3]) / np.exp(log_scales), rtol, 1e-14)
     assert_allclose(log_slopes, -log_scales.sum(axis=0), atol=rtol)
@@ -77,7 +78,7 @@ def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
         np.exp(rng.normal(size=(1, len(KNOTS)))),
         np.append(rng.normal(0, 6, 30), KNOTS),
     )
-    images, found = apply_splines(points[None], slopes, slopes @ INTEGRATION)
+    images, found = apply_splines(points[None], slopes)
     line = make_interp_spline([-99, *KNOTS, 99], np.pad(slopes[0], 1, "edge"), k=1)
     assert_allclose(found, line(points))
     assert_allclose(images[0], [line.integrate(0, each) for each in points], atol=1e-12)
@@ -86,14 +87,12 @@ def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
 
 def test_splines_pass_on_what_is_not_finite_and_refuse_other_shapes():
     points, slopes = np.array([[np.nan, np.inf, -np.inf]]), np.ones((1, len(KNOTS)))
-    assert_allclose(
-        apply_splines(points, slopes, slopes @ INTEGRATION)[0], points.clip(-1e15, 1e15)
-    )
+    assert_allclose(apply_splines(points, slopes)[0], points.clip(-1e15, 1e15))
     assert_array_equal(invert_splines(points, slopes, slopes @ INTEGRATION), points)
     with pytest.raises(ValueError, match="each knot"):
-        apply_splines(np.zeros((2, 3)), slopes, slopes)
+        apply_splines(np.zeros((2, 3)), slopes)
     with pytest.raises(ValueError, match="a shift and a scale"):
-        apply_maps(points, points, slopes, slopes)
+        apply_maps(points, points, slopes)
     with pytest.raises(ValueError, match="a reach"):
         fill_units(points, np.ones(2), points)
 
@@ -157,7 +156,8 @@ def test_gradients_are_those_of_differences(n_dim, depth, which, seed):
     trainer.move(0, 1)
     learner, entries = learners[depth], getattr(blocks[depth], name)
     gradient = [*(each.gradient for each in learner.matrices), learner.spline_gradient][which]
-    step, sums = 1e-7 * rng.standard_normal(entries.shape), []
+    mask = [*(each.mask for each in metrics_of(blocks[depth])), 1][which]
+    step, sums = 1e-7 * rng.standard_normal(entries.shape) * mask, []
     for moved in entries - step, entries + step:
         blocks[depth] = replace(blocks[depth], **{name: moved})
         sums += [weights @ log_density(Flow(np.zeros(n_dim), np.eye(n_dim), tuple(blocks)), points)]
@@ -172,23 +172,53 @@ def test_steps_have_their_length_in_the_metric_and_gather_momentum(n_dim, seed):
     block, points = random_block(n_dim, 9, rng), rng.normal(size=(n_dim, 50))
     trainer, (learner,), _ = trainer_at(points, rng.normal(size=50), rng.random(50), [block])
     trainer.pull_back(trainer.trust)
-    for matrix, metric in zip(learner.matrices, metrics := metrics_of(block), strict=True):
+    metrics, whitenings = metrics_of(block), []
+    for matrix, metric in zip(learner.matrices, metrics, strict=True):
         metric.refresh(matrix, trainer.trust)
+        sides = zip(metric.moments, metric.orders, strict=True)
+        whitenings.append([whitener(*side, 0, 0.1) for side in sides])
+        matrix.set_whitening(*whitenings[-1])
+        for moments, each in zip(metric.moments, whitenings[-1], strict=True):
+            identity = np.eye(len(each))
+            assert_allclose(each @ (moments + 0.1 * identity) @ each.T, identity, atol=1e-3)
     trainer.pull_back(trainer.pulls)
     trainer.move(0.05, 0.5)
     steps = [
-        each.left @ each.gradient @ each.right.T * metric.mask
-        for each, metric in zip(learner.matrices, metrics, strict=True)
+        left @ each.gradient @ right.T * metric.mask
+        for each, metric, (left, right) in zip(learner.matrices, metrics, whitenings, strict=True)
     ]
     spline_step = 0.5 * learner.spline_gradient @ SPLINE_METRIC
     square = sum(np.vdot(s, s) for s in steps) + np.vdot(spline_step, learner.spline_gradient)
     trainer.move(0, 1)
     rate = 1.8 * 0.05 / np.sqrt(square)
     assert_allclose(learner.log_slopes - block.log_slopes, rate * spline_step, atol=1e-5)
-    for name, each, metric, step in zip(MATRICES, learner.matrices, metrics, steps, strict=True):
-        moved = each.entries - getattr(block, name)
-        assert_allclose(moved, rate * each.left.T @ step @ each.right, atol=1e-5)
-        assert not each.entries[~metric.mask].any()
+    for k, (each, (left, right)) in enumerate(zip(learner.matrices, whitenings, strict=True)):
+        moved = each.entries - getattr(block, MATRICES[k])
+        assert_allclose(moved, rate * left.T @ steps[k] @ right, atol=1e-5)
+        assert not each.entries[~metrics[k].mask].any()
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 20), st.integers(1, 600), st.integers(1, 70), st.floats(0, 1), seeds)
+def test_products_that_skip_zeros_are_numpys(n_rows, n_columns, n, share, seed):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((n_rows, n_columns)) < share
+    matrix = Matrix(np.zeros(mask.shape), mask, n)
+    for table in matrix.inputs, matrix.scores:
+        table[:] = rng.normal(size=table.shape)
+    left, right = (
+        np.float32(rng.normal(size=(k, k)) * (rng.random((k, k)) < share) / np.sqrt(k + 1))
+        for k in mask.shape
+    )
+    matrix.set_whitening(left, right)
+    matrix.set_gradient()
+    assert_allclose(matrix.gradient, matrix.scores @ matrix.inputs.T * mask, atol=1e-4)
+    step = left @ matrix.gradient @ right.T * mask
+    assert matrix.whiten() == pytest.approx(np.square(step).sum(), rel=1e-4)
+    matrix.move(1)
+    assert_allclose(matrix.entries, left.T @ step @ right, atol=1e-4)
+    with pytest.raises(ValueError, match="needs a whitening"):
+        matrix.set_whitening(left, right[1:])
 
 
 def test_a_trainer_refuses_other_shapes_and_stays_put_where_nothing_is_finite():
