@@ -43,7 +43,8 @@ cdef class Matrix:
         self.mask, self.velocity = np.array(mask, np.float32, order="C"), 0 * self.entries
         self.own_inputs = inputs = padded(n_columns, n)
         self.own_scores = scores = padded(n_rows, n)
-        self.own_gradient, self.half, self.step = tables = np.split(padded(3 * n_rows, n_columns), 3)
+        tables = np.split(padded(3 * n_rows, n_columns), 3)
+        self.own_gradient, self.half, self.step = tables
         self.inputs, self.scores, self.turned = inputs[:, :n], scores[:, :n], self.entries.T
         self.gradient_entries = self.gradient = tables[0][:, :n_columns]
         self.step_entries = tables[2][:, :n_columns]

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._basics.typing import Floats, Indices
+from ..._core.cube import KNEE_Z
 from ..._learning.draws import Draws
-from .cube import KNEE_Z, CubeTransform
+from .cube import CubeTransform
 from .training import least_draws
 
 

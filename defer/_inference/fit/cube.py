@@ -17,15 +17,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..._basics.typing import Flags, Floats, Indices
+from ..._core.cube import KNEE_SLOPE, KNEE_Z, PRIOR_SCALE, coordinates_of
 from ..._files.stored import Stored
 
-# The standard deviation of the prior on an open axis; on a flat one it is a little less.
-PRIOR_SCALE = 1 / math.sqrt(2 * math.pi)
-# A thin ridge that runs into a face bends beyond the knee, where its mass is easily lost: so only
-# 2e-4 of the prior lies there.
-KNEE_Z = 3.5
 KNEE = 0.5 * math.erf(KNEE_Z / math.sqrt(2))
-KNEE_SLOPE = PRIOR_SCALE * math.exp(-0.5 * KNEE_Z**2)
 # A point that cannot be mapped is put here, beyond the reach of any prior.
 LOST_Z = 1e3
 
@@ -84,13 +79,7 @@ class CubeTransform(Stored):
 
     def forward(self, z: Floats) -> tuple[Floats, Floats]:
         """The coordinates, and the log density of the prior in them."""
-        z = self.moved(z)
-        coordinates, squares = PRIOR_SCALE * z, z * z
-        if len(axes := (~self.is_open).nonzero()[0]):
-            inner = np.minimum(np.maximum(flat := z[axes], -KNEE_Z), KNEE_Z)
-            coordinates[axes] = ndtr(inner) - 0.5 + (flat - inner) * KNEE_SLOPE
-            squares[axes] -= inner * inner
-        return np.ascontiguousarray(coordinates), -0.5 * squares.sum(axis=0)
+        return coordinates_of(np.ascontiguousarray(self.moved(z), float), self.is_open)
 
     def inverse(self, coordinates: Floats) -> Floats:
         z, flat = coordinates / PRIOR_SCALE, coordinates[~self.is_open]

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..._basics.typing import Flags, Floats, Indices
 from ..._basics.weights import log_sum, normalised
+from ..._core.cube import PRIOR_SCALE
 from ..._families.base import triangular
 from ..._families.mixture import NormalMixture
 from ..._files.stored import Stored
-from .cube import KNEE, PRIOR_SCALE, CubeTransform
+from .cube import KNEE, CubeTransform
 from .folding import Folding
 from .parts import Fit, Part, log_fit
 

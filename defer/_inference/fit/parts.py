@@ -9,11 +9,12 @@ import numpy as np
 
 from ..._basics.typing import Flags, Floats, Indices
 from ..._basics.weights import log_sums
+from ..._core.cube import PRIOR_SCALE
 from ..._families.base import Family, triangular
 from ..._families.flow import Flow
 from ..._families.mixture import NormalMixture
 from ..._files.stored import Stored
-from .cube import PRIOR_SCALE, CubeTransform
+from .cube import CubeTransform
 
 # Stands for the log density where a family has overflowed, far from its mass.
 LOG_NOTHING = -1e12

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._core.cube import KNEE_Z, PRIOR_SCALE
 from ..._families.base import triangular
 from ..._files.stored import Stored
-from ..fit.cube import KNEE, KNEE_Z, PRIOR_SCALE
+from ..fit.cube import KNEE
 from ..fit.laplace import Laplace
 from .climbers import Climbers
 from .transform import SearchTransform

@@ -11,16 +11,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ..._basics.typing import Floats
+from ..._core.cube import KNEE_Z, MAX_Z, PRIOR_SCALE, Cube
 from ..._files.stored import Stored
-from ..fit.cube import KNEE_Z, PRIOR_SCALE, CubeTransform
-
-# Any closer to a face, and the square of the distance underflows.
-MAX_Z = 24.0
-# A step that would leave less than this share of the way to a face bends, and never reaches it.
-MARGIN = 0.1
+from ..fit.cube import CubeTransform
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +34,7 @@ class SearchTransform(Stored):
 
     def log_prior(self, z: Floats) -> Floats:
         """What a height adds to the log likelihood."""
-        return np.asarray(np.square(z) @ np.where(self.is_periodic, 0, -0.5))
+        return np.asarray(np.square(z) @ self._prior_factors)
 
     def slopes(self, z: Floats) -> Floats:
         """Length by unit of z."""
@@ -49,32 +45,18 @@ class SearchTransform(Stored):
 
     def prior_widths(self, z: Floats) -> Floats:
         """From the curvature of `log_prior`. Near a face, about the distance to it."""
-        bounded = np.where(self.has_faces, z, 0)
-        return np.asarray(PRIOR_SCALE * np.exp(-0.5 * bounded**2) / np.sqrt(1 + bounded**2))
+        return self._compiled.prior_widths(z.reshape(-1, z.shape[-1])).reshape(z.shape)
 
     def moved(self, z: Floats, steps: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-        """The ends of `steps`, `(m, n, D)`, from each of m points; and which of them were bent."""
-        z = z[:, None]
-        sides, gaps = np.where(z < 0, -1.0, 1.0), ndtr(-np.abs(z))
-        near = gaps - sides * steps
-        if self.is_periodic.any():
-            near = np.where(self.is_periodic, near % 1, near)
-        is_near = near < 0.5
-        left = np.where(is_near, near, 1 - near)
-        margins = MARGIN * self.has_faces * np.where(is_near, gaps, 1 - gaps)
-        is_bent = (left < margins) & self.has_faces
-        left[is_bent] = margins[is_bent] ** 2 / (2 * margins[is_bent] - left[is_bent])
-        ends = np.where(is_near, -sides, sides) * np.maximum(ndtri(np.abs(left)), -MAX_Z)
-        if self.is_open.any():
-            ends = np.where(self.is_open, z + steps / PRIOR_SCALE, ends)
-        return ends, np.asarray(is_bent.any(axis=2))
+        """The ends of `steps`, `(m, n, D)`, from each of m points; and which of them were bent.
+
+        One bends if it would come much nearer to a face, and so never reaches it.
+        """
+        return self._compiled.moved(z, steps)
 
     def room(self, z: Floats, steps: Floats) -> Floats:
         """The largest multiple of each step that `moved` leaves straight and the prior spans."""
-        below = np.where(self.has_faces, (1 - MARGIN) * ndtr(z), 1)[:, None]
-        above = np.where(self.has_faces, (1 - MARGIN) * ndtr(-z), 1)[:, None]
-        shares = np.maximum(steps / above, -steps / below).max(axis=2)
-        return np.asarray(1 / np.maximum(shares, 1e-200))
+        return self._compiled.room(z, steps)
 
     def wrapped(self, offsets: Floats) -> Floats:
         """The shorter way round each periodic axis."""
@@ -104,20 +86,10 @@ class SearchTransform(Stored):
         """A length in those coordinates over that here: 1 within the knee."""
         return self.slopes(np.clip(z, -KNEE_Z, KNEE_Z)) / self.slopes(z)
 
+    @cached_property
+    def _compiled(self) -> Cube:
+        return Cube(self.is_open, self.is_periodic)
 
-def narrowed(frames: Floats, widths: Floats) -> Floats:
-    """Scales `(m, D, D)`, conditioned so that no axis is wider than in `widths`, `(m, D)`.
-
-    Scaling a row instead would turn a thin ridge. Any further rows follow the columns.
-    """
-    rows, n_dim = np.arange(len(frames)), widths.shape[1]
-    for _ in range(n_dim):
-        excess = np.linalg.norm(frames[:, :n_dim] / widths[:, :, None], axis=2)
-        axes = excess.argmax(axis=1)
-        worst = excess[rows, axes]
-        if (worst < 1.05).all():
-            break
-        across = frames[rows, axes] / (worst * widths[rows, axes])[:, None]
-        cuts = np.where(worst < 1.05, 0, 1 - np.maximum(1 / worst, 1e-8))
-        frames = frames - (frames @ across[:, :, None]) * (cuts[:, None] * across)[:, None]
-    return frames
+    @cached_property
+    def _prior_factors(self) -> Floats:
+        return np.where(self.is_periodic, 0, -0.5)

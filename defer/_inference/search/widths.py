@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._basics.typing import Floats
+from ..._core.cube import narrowed
 from ..run.requests import Asking
 from .evaluator import Evaluator
-from .transform import narrowed
 
 MAX_ROUNDS, MAX_CENTRINGS = 14, 3
 # Lengths are final once the fall there, or their bracket, is within this factor.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...._core.cube import PRIOR_SCALE
 from ...._families.autoregressive import Autoregressive
 from ...._learning.autoregressive_training import trained
 from ...run.ledger import Rows
-from ..cube import PRIOR_SCALE
 from ..parts import Fit, Part
 from ..training import Appetite, Progress
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...._basics.weights import capped
+from ...._core.cube import PRIOR_SCALE
 from ...._families.factorised import Factorised
 from ...._learning.backfitting import backfitted
 from ...run.ledger import Rows
-from ..cube import PRIOR_SCALE
 from ..parts import Fit, Part
 from ..training import SPREAD_SHARE, Appetite, Progress, level_of, regression_weights
 

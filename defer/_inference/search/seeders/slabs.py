@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...._basics.typing import Floats
+from ...._core.cube import narrowed
 from ...._files.stored import Stored
 from ...run.requests import Asking
 from ..modes import LOG_MASS_THAT_MATTERS
 from ..seeds import Seeds, View
-from ..transform import narrowed
 
 N_RAYS, N_RADII = 4, 8  # each ray goes both ways, and each radius is double the last
 MAX_FULL_DIM = 40  # beyond, a whole quadratic takes too long to fit

@@ -1,0 +1,19 @@
+from typing import Self, final
+
+from .._basics.typing import Flags, Floats
+
+__pyx_capi__: dict[str, object]
+PRIOR_SCALE: float
+KNEE_Z: float
+KNEE_SLOPE: float
+MAX_Z: float
+
+def coordinates_of(z: Floats, is_open: Flags) -> tuple[Floats, Floats]: ...
+def narrowed(frames: Floats, widths: Floats) -> Floats: ...
+
+@final
+class Cube:
+    def __new__(cls, is_open: Flags, is_periodic: Flags) -> Self: ...
+    def prior_widths(self, z: Floats) -> Floats: ...
+    def moved(self, z: Floats, steps: Floats) -> tuple[Floats, Flags]: ...
+    def room(self, z: Floats, steps: Floats) -> Floats: ...
