@@ -1,4 +1,4 @@
-"""The arithmetic of one quasi-Newton iteration. `_inference/search/climbers.py` gives the method."""
+"""One quasi-Newton iteration. `_inference/search/climbers.py` gives the method."""
 
 from libc.math cimport INFINITY, copysign, fabs, hypot, isfinite, pow, sqrt
 from libc.stdint cimport int64_t
@@ -187,7 +187,7 @@ cdef class Iteration:
         )
 
     cdef void set_differences(self, Py_ssize_t c, const double[::1] rises) noexcept:
-        """Slopes, downward curvatures, and which directions meet a wall. No slope leads into one."""
+        """Slopes, downward curvatures, and the walls. No slope leads into one."""
         cdef Py_ssize_t k, n_dim = self.n_dim
         cdef double[::1] slopes = self.frames[c, n_dim], bends = self.curvatures[c]
         cdef double ahead, behind, high, old_unit = self.units[c]
@@ -270,7 +270,7 @@ cdef class Iteration:
         self.promises[c] = 0.5 * self.units[c] * squared(self.own_newton[c])
 
     def line(self, Py_ssize_t n, const double[::1] shifts, const double[::1] factors):
-        """The steps to try, `(m, n, D)`: Newton's times a factor, then a ladder of its multiples."""
+        """The steps to try, `(m, n, D)`: Newton's times a factor, then a ladder of multiples."""
         cdef Py_ssize_t c, k, axis, n_dim = self.n_dim
         if n < 3 or not len(shifts) == len(factors) == self.m:
             raise ValueError("each line needs three points, a shift and a factor")

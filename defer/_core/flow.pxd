@@ -1,5 +1,3 @@
-from cython cimport floating
-
 cdef enum:
     N_KNOTS = 17
     MAX_DIM = 100  # so many slopes can be multiplied without underflow
@@ -15,13 +13,13 @@ cdef enum:
 
 # These check no shapes. To be pulled back, a stack's rows must be padded.
 cdef void set_units(
-    floating[:, ::1] inputs, const floating[::1] reaches, floating[:, ::1] values
+    float[:, ::1] inputs, const float[::1] reaches, float[:, ::1] values
 ) noexcept nogil
 cdef void set_maps(
-    const floating[:, ::1] directions,
-    const floating[:, ::1] outputs,
+    const float[:, ::1] directions,
+    const float[:, ::1] outputs,
     const double[:, ::1] slopes,
-    floating[:, :, ::1] stack,
+    float[:, :, ::1] stack,
     double[::1] log_slopes,
     double[::1] products,
 ) noexcept nogil

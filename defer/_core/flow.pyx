@@ -1,12 +1,14 @@
-"""The work of a flow's block that is not a product of matrices. Points are columns, `(D, n)`.
+"""The maps of a flow's block, and their gradients. Points are columns, `(D, n)`.
 
 Each direction is shifted, scaled, and sent through a spline: an increasing map whose slope is
-linear between the knots and constant beyond them. Splines are given by their slopes and their
-heights at the knots, `(D, K)`, which must agree. The loops are short and plain, so they vectorise.
+linear between the knots and constant beyond them. Splines are given by their slopes at the knots,
+`(D, K)`. The loops are short and plain, so they vectorise.
 """
 
 from cython cimport floating
 from libc.math cimport log, sqrt, sqrtf
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -21,6 +23,11 @@ cdef extern from *:
             Py_ssize_t, double *, double *);
     DEFER_ROWS(__pyx_fuse_0, float)
     DEFER_ROWS(__pyx_fuse_1, double)
+    DEFER_WIDE void defer_two_sums(
+        double const *, double const *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double const *,
+        double *, double *);
+    DEFER_WIDE void defer_invert(
+        Py_ssize_t, double const *, double const *, double const *, double const *, double *);
     DEFER_WIDE void defer_pull_back(
         Py_ssize_t, float const *, Py_ssize_t, float const *, float const *, float const *,
         float *, float *, double *);
@@ -29,6 +36,8 @@ cdef extern from *:
 cdef enum:
     N_PIECES = N_KNOTS - 1
     LANES = 16
+    HALF_CHUNK = 24  # two rows of sums fill twelve of AVX2's sixteen registers
+    CHUNK = 2 * HALF_CHUNK
     LAST_KNOT = 9
     MAX_LOG_SCALE = 10
 
@@ -36,8 +45,7 @@ cdef enum:
 KNOTS = np.array([-9, -6, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 9.0])
 KNOTS.flags.writeable = False
 # A point that is this far out has no density to speak of, and must not overflow.
-FARTHEST = 1e15
-cdef double FARTHEST_VALUE = FARTHEST
+cdef double FARTHEST = 1e15
 
 cdef float knots[N_KNOTS]
 cdef float widths[N_PIECES]
@@ -52,7 +60,7 @@ def _integration():
 
 
 # From a spline's slopes at the knots to its heights there. It passes through the origin.
-INTEGRATION = _integration()
+cdef object INTEGRATION = _integration()
 cdef double first_heights[N_KNOTS]
 first_heights = INTEGRATION[:, 0]
 
@@ -95,17 +103,6 @@ cdef inline floating small_exp(floating x) noexcept nogil:
     return y
 
 
-cdef int check_shapes(
-    Py_ssize_t n_dim, const double[:, ::1] slopes, const double[:, ::1] heights
-) except -1:
-    if not (
-        slopes.shape[0] == heights.shape[0] == n_dim
-        and slopes.shape[1] == heights.shape[1] == N_KNOTS
-    ):
-        raise ValueError("each row of points needs a value at each knot")
-    return 0
-
-
 cdef void units "defer_units"(
     Py_ssize_t n, floating curvature, floating* inputs, floating* values
 ) noexcept nogil:
@@ -120,21 +117,11 @@ cdef void units "defer_units"(
 
 
 cdef void set_units(
-    floating[:, ::1] inputs, const floating[::1] reaches, floating[:, ::1] values
+    float[:, ::1] inputs, const float[::1] reaches, float[:, ::1] values
 ) noexcept nogil:
     cdef Py_ssize_t row, n = inputs.shape[1]
     for row in range(inputs.shape[0] if n else 0):
-        units[floating](n, 1 / (reaches[row] * reaches[row]), &inputs[row, 0], &values[row, 0])
-
-
-def fill_units(double[:, ::1] inputs, const double[::1] reaches, double[:, ::1] values):
-    """Set the values of hyperbolas with these reaches, and turn their inputs into their slopes."""
-    if not (
-        inputs.shape[0] == values.shape[0] == reaches.shape[0]
-        and inputs.shape[1] == values.shape[1]
-    ):
-        raise ValueError("each input needs a reach and room for its value")
-    set_units[double](inputs, reaches, values)
+        units[float](n, 1 / (reaches[row] * reaches[row]), &inputs[row, 0], &values[row, 0])
 
 
 cdef void map_row "defer_map"(
@@ -154,7 +141,7 @@ cdef void map_row "defer_map"(
     cdef floating* slopes = stack + SLOPE * layer
     cdef floating* images = stack + IMAGE * layer
     cdef floating x, offset, own
-    cdef floating one = 1, half = 0.5, per_bound = 1.0 / MAX_LOG_SCALE, farthest = FARTHEST_VALUE
+    cdef floating one = 1, half = 0.5, per_bound = 1.0 / MAX_LOG_SCALE, farthest = FARTHEST
     cdef floating inner[LANES]
     cdef floating slope[LANES]
     cdef floating image[LANES]
@@ -196,20 +183,20 @@ cdef void map_row "defer_map"(
 
 
 cdef void set_maps(
-    const floating[:, ::1] directions,
-    const floating[:, ::1] outputs,
+    const float[:, ::1] directions,
+    const float[:, ::1] outputs,
     const double[:, ::1] slopes,
-    floating[:, :, ::1] stack,
+    float[:, :, ::1] stack,
     double[::1] log_slopes,
     double[::1] products,
 ) noexcept nogil:
     """The log of the Jacobian is added to `log_slopes`, and `products` is room to work in."""
     cdef Py_ssize_t row, i, n_dim = directions.shape[0], n = directions.shape[1]
-    cdef floating spline[N_PIECES + 2]
+    cdef float spline[N_PIECES + 2]
     products[:] = 1
     for row in range(n_dim if n else 0):
         set_spline(&slopes[row, 0], spline)
-        map_row[floating](
+        map_row[float](
             n,
             &directions[row, 0],
             &outputs[row, 0],
@@ -224,58 +211,174 @@ cdef void set_maps(
         log_slopes[i] += log(products[i])
 
 
-def apply_maps(
-    const double[:, ::1] directions, const double[:, ::1] outputs, const double[:, ::1] slopes
-):
-    """The images, and by point the log of the Jacobian.
+cdef void two_sums "defer_two_sums"(
+    const double* first,
+    const double* second,
+    Py_ssize_t n_terms,
+    Py_ssize_t gap_start,
+    Py_ssize_t gap_end,
+    const double* features,
+    double* firsts,
+    double* seconds,
+) noexcept nogil:
+    """Two rows of factors times a chunk's features, but for those in the gap."""
+    cdef double sums[2][HALF_CHUNK]
+    cdef Py_ssize_t half, term, k, i
+    for half in range(2):
+        for i in range(HALF_CHUNK):
+            sums[0][i] = sums[1][i] = 0
+        for term in range(n_terms - (gap_end - gap_start)):
+            k = term if term < gap_start else term + gap_end - gap_start
+            for i in range(HALF_CHUNK):
+                sums[0][i] += first[k] * features[k * CHUNK + half * HALF_CHUNK + i]
+                sums[1][i] += second[k] * features[k * CHUNK + half * HALF_CHUNK + i]
+        for i in range(HALF_CHUNK):
+            firsts[half * HALF_CHUNK + i] = sums[0][i]
+        for i in range(HALF_CHUNK):
+            seconds[half * HALF_CHUNK + i] = sums[1][i]
 
-    `outputs` holds the shifts, and then the log scales before they are bounded.
-    """
-    cdef Py_ssize_t n_dim = directions.shape[0], n = directions.shape[1]
-    check_shapes(n_dim, slopes, slopes)
-    if outputs.shape[0] != 2 * n_dim or outputs.shape[1] != n or n_dim > MAX_DIM:
-        raise ValueError("each direction needs a shift and a scale")
-    stack, log_slopes = np.empty((N_LAYERS, n_dim, n)), np.zeros(n)
-    set_maps[double](directions, outputs, slopes, stack, log_slopes, np.empty(n))
-    return stack[<int>IMAGE], log_slopes
 
+cdef class Passage:
+    """Of points through a block of `_families/flow.py`, a chunk at a time and axis by axis."""
 
-def scales_of(const double[::1] outputs):
-    """The scales that `apply_maps` takes these outputs to mean."""
-    result = np.empty(outputs.shape[0])
-    cdef double[::1] scales = result
-    cdef Py_ssize_t i
-    cdef double x
-    for i in range(outputs.shape[0]):
-        x = outputs[i] / MAX_LOG_SCALE
-        scales[i] = small_exp(outputs[i] / sqrt(1 + x * x))
-    return result
+    cdef const double[:, ::1] linear, hidden, output, slopes
+    cdef const int64_t[::1] degrees
+    cdef const double[::1] reaches
+    cdef double[:, ::1] features, points, outputs
+    cdef Py_ssize_t n_dim, n_units  # those that have been set
 
+    def __cinit__(self, linear, hidden, output, degrees, reaches, slopes):
+        cdef Py_ssize_t n_dim = len(linear), n_units = len(degrees)
+        shapes = [each.shape for each in (linear, hidden, output, reaches, slopes)]
+        wanted = [(n_dim, 1 + n_dim), (n_units, 1 + n_dim), (2 * n_dim, 1 + n_dim + n_units)]
+        if shapes != [*wanted, (n_units,), (n_dim, N_KNOTS)] or not 0 < n_dim <= MAX_DIM:
+            raise ValueError("these are not the shapes of a block")
+        self.linear, self.hidden, self.output, self.slopes = linear, hidden, output, slopes
+        self.degrees, self.reaches, self.n_dim = degrees, reaches, n_dim
+        self.features = np.ones((1 + n_dim + n_units, CHUNK))
+        self.points, self.outputs = np.ones((1 + n_dim, CHUNK)), np.empty((2, CHUNK))
 
-def invert_splines(
-    const double[:, ::1] images, const double[:, ::1] slopes, const double[:, ::1] heights
-):
-    check_shapes(images.shape[0], slopes, heights)
-    result = np.empty((images.shape[0], images.shape[1]))
-    cdef double[:, ::1] points = result
-    cdef Py_ssize_t row, i
-    cdef double inner, rise, slope, curvature
-    cdef int k, j
-    with nogil:
-        for row in range(images.shape[0]):
-            for i in range(images.shape[1]):
-                inner = min(max(images[row, i], heights[row, 0]), heights[row, N_KNOTS - 1])
-                k = 0
-                for j in range(1, N_KNOTS - 1):
-                    k += heights[row, j] <= inner
-                rise, slope = inner - heights[row, k], slopes[row, k]
-                curvature = (slopes[row, k + 1] - slope) / widths[k]
-                slope = sqrt(max(slope * slope + 2 * curvature * rise, 0))
-                points[row, i] = (
-                    knots[k] + 2 * rise / (slopes[row, k] + slope)
-                    + (images[row, i] - inner) / slope
+    cdef void set_outputs(self, Py_ssize_t axis) noexcept nogil:
+        """The shifts and the unbounded log scales, from the directions before this one."""
+        cdef Py_ssize_t first, unit, n_dim = self.n_dim
+        cdef double* features = &self.features[0, 0]
+        cdef double* inputs = &self.outputs[0, 0]
+        self.n_units = first = self.n_units if axis else 0
+        while self.n_units < self.degrees.shape[0] and self.degrees[self.n_units] <= axis:
+            self.n_units += 1
+        for unit in range(first, self.n_units):
+            if (unit - first) % 2 == 0:
+                two_sums(
+                    &self.hidden[unit, 0],
+                    &self.hidden[min(unit + 1, self.n_units - 1), 0],
+                    1 + axis, 0, 0, features, inputs, inputs + CHUNK,
                 )
-    return result
+            units[double](
+                CHUNK,
+                1 / (self.reaches[unit] * self.reaches[unit]),
+                inputs + (unit - first) % 2 * CHUNK,
+                features + (1 + n_dim + unit) * CHUNK,
+            )
+        two_sums(
+            &self.output[axis, 0],
+            &self.output[n_dim + axis, 0],
+            1 + n_dim + self.n_units, 1 + axis, 1 + n_dim, features, inputs, inputs + CHUNK,
+        )
+
+    def forward(self, const double[:, ::1] points):
+        """The images, and by point the log of the Jacobian, less the linear map's."""
+        cdef Py_ssize_t chunk, start, axis, other, i, n, n_dim = self.n_dim
+        if points.shape[0] != n_dim:
+            raise ValueError("each point needs every axis")
+        result = np.empty((n_dim, points.shape[1])), np.zeros(points.shape[1])
+        cdef double[:, ::1] images = result[0]
+        cdef double[::1] log_slopes = result[1]
+        cdef double splines[MAX_DIM][N_PIECES + 2]
+        cdef double stack[N_LAYERS][CHUNK]
+        cdef double products[CHUNK]
+        for axis in range(n_dim):
+            set_spline(&self.slopes[axis, 0], splines[axis])
+        for chunk in range((points.shape[1] + CHUNK - 1) // CHUNK):
+            start, n = chunk * CHUNK, min(points.shape[1] - chunk * CHUNK, CHUNK)
+            for axis in range(n_dim):
+                memcpy(&self.points[1 + axis, 0], &points[axis, start], n * sizeof(double))
+            for i in range(n):
+                products[i] = 1
+            for axis in range(n_dim):
+                if axis % 2 == 0:
+                    other = min(axis + 1, n_dim - 1)
+                    two_sums(
+                        &self.linear[axis, 0], &self.linear[other, 0], 1 + n_dim, 0, 0,
+                        &self.points[0, 0], &self.features[1 + axis, 0],
+                        &self.features[1 + other, 0],
+                    )
+                self.set_outputs(axis)
+                map_row[double](
+                    n, &self.features[1 + axis, 0], &self.outputs[0, 0], &self.outputs[1, 0],
+                    splines[axis], stack[0], CHUNK, &log_slopes[start], products,
+                )
+                memcpy(&images[axis, start], stack[<int>IMAGE], n * sizeof(double))
+            for i in range(n):
+                log_slopes[start + i] += log(products[i])
+        return result
+
+    def directions(self, const double[:, ::1] images):
+        """That have these images. The linear map is still to be undone."""
+        cdef Py_ssize_t chunk, start, axis, n
+        if images.shape[0] != self.n_dim:
+            raise ValueError("each point needs every axis")
+        result = np.empty((self.n_dim, images.shape[1]))
+        cdef const double[:, ::1] heights = np.dot(self.slopes, INTEGRATION)
+        cdef double[:, ::1] directions = result
+        for chunk in range((images.shape[1] + CHUNK - 1) // CHUNK):
+            start, n = chunk * CHUNK, min(images.shape[1] - chunk * CHUNK, CHUNK)
+            for axis in range(self.n_dim):
+                self.set_outputs(axis)
+                invert_row(
+                    n, &images[axis, start], &self.slopes[axis, 0], &heights[axis, 0],
+                    &self.outputs[0, 0], &self.features[1 + axis, 0],
+                )
+                memcpy(&directions[axis, start], &self.features[1 + axis, 0], n * sizeof(double))
+        return result
+
+
+cdef void invert_row "defer_invert"(
+    Py_ssize_t n,
+    const double* images,
+    const double* slopes,
+    const double* heights,
+    const double* outputs,
+    double* directions,
+) noexcept nogil:
+    """For up to a chunk of points, whose shifts and then log scales are the outputs."""
+    cdef double inner[CHUNK]
+    cdef double rises[CHUNK]
+    cdef double starts[CHUNK]
+    cdef double bends[CHUNK]
+    cdef double standards[CHUNK]
+    cdef int64_t pieces[CHUNK]
+    cdef double x, slope, farthest = FARTHEST
+    cdef Py_ssize_t i, k
+    for i in range(CHUNK):
+        inner[i], pieces[i] = 0, 0
+    for i in range(n):
+        inner[i] = clamped[double](images[i], heights[0], heights[N_PIECES])
+    for k in range(1, N_PIECES):
+        for i in range(CHUNK):
+            pieces[i] += heights[k] <= inner[i]
+    for i in range(n):
+        k = pieces[i]
+        rises[i], starts[i], standards[i] = inner[i] - heights[k], slopes[k], knots[k]
+        bends[i] = (slopes[k + 1] - slopes[k]) / widths[k]
+    for i in range(n):
+        x = starts[i] * starts[i] + 2 * bends[i] * rises[i]
+        slope = sqrt(x if x > 0 else 0)
+        standards[i] += 2 * rises[i] / (starts[i] + slope) + (images[i] - inner[i]) / slope
+    for i in range(n):
+        x = outputs[CHUNK + i] * (1.0 / MAX_LOG_SCALE)
+        x = outputs[i] + standards[i] * small_exp(outputs[CHUNK + i] / sqrt(1 + x * x))
+        x = farthest if x > farthest else x
+        directions[i] = -farthest if x < -farthest else x
 
 
 cdef void pull_back_row "defer_pull_back"(
@@ -325,7 +428,7 @@ cdef void pull_back_row "defer_pull_back"(
             for i in range(LANES):
                 bends[i] += change * (standards[start + i] > knots[k])
         for i in range(LANES):
-            at_shifts[start + i] = bends[i]
+            at_shifts[start + i] = bends[i]  # for now
     for k in range(N_PIECES + 2):
         by_spline[k] = 0
         for i in range(LANES):

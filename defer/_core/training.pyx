@@ -25,13 +25,15 @@ cdef double LEAST_LOG_SLOPE = -4, MOST_LOG_SLOPE = 2
 
 
 cdef class Matrix:
-    """Trained entries, their inputs at so many points, and the gradient at the product.
+    """Trained entries, with their inputs and their product at so many points.
 
-    `inputs`, `scores` and `gradient` are views of padded tables.
+    The gradient is `scores` at the product, `at_inputs` at the inputs and `gradient` at the
+    entries. All these are views of padded tables.
     """
 
-    cdef readonly object entries, inputs, scores, gradient
-    cdef float[:, ::1] own_entries, mask, velocity, own_inputs, own_scores
+    cdef readonly object entries, inputs, product, scores, at_inputs, gradient
+    cdef float[:, ::1] own_entries, mask, velocity
+    cdef float[:, ::1] own_inputs, own_product, own_scores, own_at_inputs
     cdef float[:, ::1] own_gradient, half, step, left, right, turned_right
     cdef float[:, :] turned, turned_left, gradient_entries, step_entries
 
@@ -41,11 +43,12 @@ cdef class Matrix:
         if np.shape(mask) != shape or n < 1:
             raise ValueError("each entry needs a mask and an input")
         self.mask, self.velocity = np.array(mask, np.float32, order="C"), 0 * self.entries
-        self.own_inputs = inputs = padded(n_columns, n)
-        self.own_scores = scores = padded(n_rows, n)
+        tables = [padded(size, n) for size in (n_columns, n_rows, n_rows, n_columns)]
+        self.own_inputs, self.own_product, self.own_scores, self.own_at_inputs = tables
+        self.inputs, self.product, self.scores, self.at_inputs = [each[:, :n] for each in tables]
         tables = np.split(padded(3 * n_rows, n_columns), 3)
         self.own_gradient, self.half, self.step = tables
-        self.inputs, self.scores, self.turned = inputs[:, :n], scores[:, :n], self.entries.T
+        self.turned = self.entries.T
         self.gradient_entries = self.gradient = tables[0][:, :n_columns]
         self.step_entries = tables[2][:, :n_columns]
         self.right, self.turned_right = padded(n_columns, n_columns), padded(n_columns, n_columns)
@@ -63,6 +66,12 @@ cdef class Matrix:
         for row in range(n_columns):
             for k in range(n_columns):
                 self.right[row, k] = self.turned_right[k, row] = right[row, k]
+
+    cpdef void apply(self) noexcept:
+        multiply(self.own_entries, self.own_inputs, self.own_product)
+
+    cpdef void pull_back(self) noexcept:
+        multiply(self.turned, self.own_scores, self.own_at_inputs)
 
     cpdef void set_gradient(self) noexcept:
         multiply_rows(self.own_scores, self.own_inputs, self.mask, self.own_gradient)
@@ -101,8 +110,7 @@ cdef class Learner:
     cdef Py_ssize_t n_dim, n
     cdef float[::1] reaches
     cdef float[:, :, ::1] stack
-    cdef float[:, ::1] points, directions, units, unit_slopes, outputs, images
-    cdef float[:, ::1] at_features, at_seen, at_inputs, at_points
+    cdef float[:, ::1] points, directions, units, images, at_points
     cdef double[:, ::1] own_log_slopes, slopes, spline_metric
     cdef double[:, ::1] own_spline_gradient, spline_step, spline_velocity
 
@@ -127,13 +135,10 @@ cdef class Learner:
         self.hidden.inputs = self.output.inputs[: 1 + n_dim]
         self.points = self.linear.own_inputs[1:]
         self.directions, self.units = features[1 : 1 + n_dim], features[1 + n_dim :]
-        self.unit_slopes, self.outputs = padded(n_units, n), padded(2 * n_dim, n)
+        self.linear.own_product, self.linear.product = self.directions, self.hidden.inputs[1:]
         self.stack = padded(N_LAYERS * n_dim, n).reshape(N_LAYERS, n_dim, -1)
         self.images = self.stack[<int>IMAGE]
-
-        self.at_features, self.at_seen = padded(1 + n_dim + n_units, n), padded(1 + n_dim, n)
-        self.at_inputs = padded(1 + n_dim, n)
-        self.at_points = self.at_inputs[1:]
+        self.at_points = self.linear.own_at_inputs[1:]
 
         self.own_log_slopes = self.log_slopes = np.array(log_slopes, float, order="C")
         self.spline_metric = np.array(spline_metric, float, order="C")
@@ -145,27 +150,29 @@ cdef class Learner:
         for row in range(self.n_dim):
             for k in range(N_KNOTS):
                 self.slopes[row, k] = exp(self.own_log_slopes[row, k])
-        multiply(self.linear.own_entries, self.linear.own_inputs, self.directions)
-        multiply(self.hidden.own_entries, self.hidden.own_inputs, self.unit_slopes)
-        set_units[float](self.unit_slopes, self.reaches, self.units)
-        multiply(self.output.own_entries, self.output.own_inputs, self.outputs)
-        set_maps[float](self.directions, self.outputs, self.slopes, self.stack, log_slopes, room)
+        self.linear.apply()
+        self.hidden.apply()
+        set_units(self.hidden.own_product, self.reaches, self.units)  # which leaves their slopes
+        self.output.apply()
+        cdef float[:, ::1] outputs = self.output.own_product
+        set_maps(self.directions, outputs, self.slopes, self.stack, log_slopes, room)
 
     cdef void pull_back(self, const float[:, ::1] scores, const float[::1] weights) noexcept:
         """From the gradient at the images to those at the three products."""
         cdef Py_ssize_t row, i, n_dim = self.n_dim, n = scores.shape[1]
-        cdef float[:, ::1] at_features = self.at_features, at_seen = self.at_seen
-        cdef float[:, ::1] at_units = self.hidden.own_scores, unit_slopes = self.unit_slopes
+        cdef float[:, ::1] at_features = self.output.own_at_inputs
+        cdef float[:, ::1] at_seen = self.hidden.own_at_inputs
+        cdef float[:, ::1] at_units = self.hidden.own_scores, unit_slopes = self.hidden.own_product
         cdef float[:, ::1] at_directions = self.linear.own_scores
         cdef float[:, ::1] at_outputs = self.output.own_scores
         pull_back_maps(
             self.stack, self.slopes, scores, weights, at_outputs, self.own_spline_gradient
         )
-        multiply(self.output.turned, at_outputs, at_features)
+        self.output.pull_back()
         for row in range(at_units.shape[0]):
             for i in range(n):
                 at_units[row, i] = at_features[1 + n_dim + row, i] * unit_slopes[row, i]
-        multiply(self.hidden.turned, at_units, at_seen)
+        self.hidden.pull_back()
         for row in range(n_dim):
             for i in range(n):
                 at_directions[row, i] = (
@@ -315,7 +322,7 @@ cdef class Trainer:
         for learner in reversed(self.learners):
             learner.pull_back(scores, self.weights)
             if learner is not self.learners[0]:
-                multiply(learner.linear.turned, learner.linear.own_scores, learner.at_inputs)
+                learner.linear.pull_back()
                 scores = learner.at_points
 
     def move(self, double length, double spline_gain):

@@ -18,15 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._basics.typing import Floats
-from .._core.flow import (
-    FARTHEST,
-    INTEGRATION,
-    KNOTS,
-    apply_maps,
-    fill_units,
-    invert_splines,
-    scales_of,
-)
+from .._core.flow import KNOTS, Passage
 from .._files.container import Record
 from .._files.stored import Stored
 from .base import Family, compact, finite_array
@@ -34,8 +26,6 @@ from .base import Family, compact, finite_array
 # A unit is a hyperbola: a parabola within its reach, and a line beyond. Those of long reach follow
 # a bend out past the data, and those of short reach add the detail.
 SHORT_REACH, LONG_REACH = 1.0, 30.0
-# Points that are mapped together, so that the units' values stay in the cache.
-CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,36 +60,17 @@ class Block(Stored):
         """With no units it is a normal whose scales may flare, and extrapolates far."""
         return not len(self.degrees)
 
-    @cached_property
-    def splines(self) -> tuple[Floats, Floats]:
-        slopes = np.exp(self.log_slopes)
-        return slopes, slopes @ INTEGRATION
-
     def apply(self, points: Floats) -> tuple[Floats, Floats]:
         """The images, and by point the log of the Jacobian, less the linear map's."""
-        n_dim = len(points)
-        features = np.empty((self.output.shape[1], points.shape[1]))
-        features[0] = 1
-        directions = np.matmul(self.linear[:, 1:], points, out=features[1 : 1 + n_dim])
-        directions += self.linear[:, :1]
-        fill_units(self.hidden @ features[: 1 + n_dim], self.reaches, features[1 + n_dim :])
-        return apply_maps(directions, self.output @ features, self.splines[0])
+        return self._passage().forward(points)
 
     def inverse(self, images: Floats) -> Floats:
-        n_dim = len(images)
-        standardised = invert_splines(np.ascontiguousarray(images), *self.splines)
-        features = np.zeros((self.output.shape[1], images.shape[1]))
-        features[0] = 1
-        known, values = features[: 1 + n_dim], features[1 + n_dim :]
-        ends = np.searchsorted(self.degrees, np.arange(n_dim + 1))
-        for axis in range(n_dim):
-            new = slice(ends[axis], ends[axis + 1])
-            fill_units(self.hidden[new] @ known, self.reaches[new], values[new])
-            n_seen = 1 + n_dim + new.stop
-            shift, log_scale = self.output[axis::n_dim, :n_seen] @ features[:n_seen]
-            direction = shift + standardised[axis] * scales_of(log_scale)
-            known[1 + axis] = np.clip(direction, -FARTHEST, FARTHEST)
-        return np.asarray(self._unmixing @ (known[1:] - self.linear[:, :1]), float)
+        return self._unmixing @ (self._passage().directions(images) - self.linear[:, :1])
+
+    def _passage(self) -> Passage:
+        """A fresh one, since threads may share a block."""
+        matrices = self.linear, self.hidden, self.output
+        return Passage(*matrices, self.degrees, self.reaches, np.exp(self.log_slopes))
 
     def to_record(self) -> Record:
         names = "linear", "hidden", "output", "log_slopes", "reaches"
@@ -141,19 +112,15 @@ class Flow(Stored, Family):
     def forward(self, coordinates: Floats) -> tuple[Floats, Floats]:
         latent = self.whitened(coordinates)
         log_volumes = np.full(latent.shape[1], -self._log_determinant)
-        for start in range(0, latent.shape[1], CHUNK):
-            chunk = slice(start, start + CHUNK)
-            for block in self.blocks:
-                latent[:, chunk], log_slopes = block.apply(latent[:, chunk])
-                log_volumes[chunk] -= log_slopes
+        for block in self.blocks:
+            latent, log_slopes = block.apply(latent)
+            log_volumes -= log_slopes
         return latent, log_volumes
 
     def inverse(self, latent: Floats) -> Floats:
-        whitened = latent.copy()
-        for start in range(0, latent.shape[1], 4 * CHUNK):
-            chunk = slice(start, start + 4 * CHUNK)
-            for block in reversed(self.blocks):
-                whitened[:, chunk] = block.inverse(whitened[:, chunk])
+        whitened = np.ascontiguousarray(latent)
+        for block in reversed(self.blocks):
+            whitened = block.inverse(whitened)
         return np.linalg.solve(self.whitening, whitened) + self.origin[:, None]
 
     def deepened(self, n_units: int, rng: np.random.Generator) -> "Flow":

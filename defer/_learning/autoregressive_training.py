@@ -44,17 +44,17 @@ class Trainer:
         for matrix in self.matrices:
             matrix.inputs[1 : units.start] = axes
         for matrix, above in zip(hidden, self.matrices[1:], strict=True):
-            sums = matrix.entries @ matrix.inputs
+            matrix.apply()
+            sums = matrix.product
             factors = 1 / np.sqrt(1 + sums * sums)
             np.multiply(sums, factors, out=above.inputs[units])
             slopes.append(factors * factors * factors)
         shape = self._n_dim, 3, N_LOGISTICS, -1
-        outputs = (output.entries @ output.inputs).reshape(shape)
-        log_densities = mixed(axes, outputs, output.scores.reshape(shape))
+        output.apply()
+        log_densities = mixed(axes, output.product.reshape(shape), output.scores.reshape(shape))
         for layer in reversed(range(len(hidden))):
-            above = self.matrices[layer + 1]
-            at_units = above.entries[:, units].T @ above.scores
-            np.multiply(at_units, slopes[layer], out=hidden[layer].scores)
+            (above := self.matrices[layer + 1]).pull_back()
+            np.multiply(above.at_inputs[units], slopes[layer], out=hidden[layer].scores)
         return log_densities
 
     def move(self, pulls: Floats, length: float) -> None:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import make_interp_spline
 
 from defer._basics.weights import capped
-from defer._core.flow import INTEGRATION, KNOTS, apply_maps, fill_units, invert_splines, scales_of
+from defer._core.flow import KNOTS
 from defer._core.training import Learner, Matrix, Trainer
 from defer._families.flow import Block, Flow
 from defer._files.stored import from_record, to_record
@@ -47,54 +47,38 @@ def log_density(flow, points):
     return -0.5 * (latent**2).sum(axis=0) - log_volumes - len(points) / 2 * np.log(2 * np.pi)
 
 
-def apply_splines(points, slopes):
-    outputs = np.zeros((2 * len(points), points.shape[1]))
-    images, log_slopes = apply_maps(points, outputs, slopes)
-    return images, np.exp(log_slopes)
-
-
-@given(seeds)
-def test_units_shifts_and_scales_are_their_formulas(seed):
-    rng, rtol = np.random.default_rng(seed), 1e-11
-    inputs, outputs = np.split(rng.normal(0, 20, (9, rng.integers(40))), [3])
-    reaches, slopes, values = np.array([1.0, 5, 30]), inputs.copy(), np.empty_like(inputs)
-    fill_units(slopes, reaches, values)
-    roots = np.hypot(1, inputs / reaches[:, None])
-    assert_allclose(values, inputs**2 / (1 + roots), rtol)
-    assert_allclose(slopes, inputs / roots, rtol)
-
-    straight = np.ones((3, len(KNOTS)))
-    images, log_slopes = apply_maps(inputs, outputs, straight)
-    log_scales = outputs[3:] / np.hypot(1, outputs[3:] / 10)
-    assert_allclose(images, (inputs - outputs[:3]) / np.exp(log_scales), rtol, 1e-14)
-    assert_allclose(log_slopes, -log_scales.sum(axis=0), atol=rtol)
-    assert_allclose(scales_of(outputs[3]), np.exp(log_scales[0]), rtol)
-
-
-@given(seeds)
-def test_a_spline_is_the_integral_of_its_interpolated_slopes(seed):
+@settings(max_examples=40)
+@given(st.integers(1, 7), st.integers(0, 12), st.integers(0, 110), seeds)
+def test_a_block_is_its_formulas(n_dim, n_units, n, seed):
     rng = np.random.default_rng(seed)
-    slopes, points = (
-        np.exp(rng.normal(size=(1, len(KNOTS)))),
-        np.append(rng.normal(0, 6, 30), KNOTS),
-    )
-    images, found = apply_splines(points[None], slopes)
-    line = make_interp_spline([-99, *KNOTS, 99], np.pad(slopes[0], 1, "edge"), k=1)
-    assert_allclose(found, line(points))
-    assert_allclose(images[0], [line.integrate(0, each) for each in points], atol=1e-12)
-    assert_allclose(invert_splines(images, slopes, slopes @ INTEGRATION)[0], points, atol=1e-10)
+    block, points = random_block(n_dim, n_units, rng), rng.normal(0, 6, (n_dim, n))
+    ones = np.ones((1, n))
+    known = np.vstack([ones, block.linear @ np.vstack([ones, points])])
+    inputs = block.hidden @ known
+    units = inputs**2 / (1 + np.hypot(1, inputs / block.reaches[:, None]))
+    shifts, outputs = np.split(block.output @ np.vstack([known, units]), 2)
+    log_scales = outputs / np.hypot(1, outputs / 10)
+    standards = (known[1:] - shifts) / np.exp(log_scales)
+
+    images, log_slopes = block.apply(points)
+    for x, image, slopes in zip(standards, images, np.exp(block.log_slopes), strict=True):
+        line = make_interp_spline([-99, *KNOTS, 99], np.pad(slopes, 1, "edge"), k=1)
+        assert_allclose(image, [line.integrate(0, each) for each in x], 1e-10, 1e-12)
+        log_slopes -= np.log(line(x))
+    assert_allclose(log_slopes, -log_scales.sum(axis=0), atol=1e-10)
+    assert_allclose(block.inverse(images), points, atol=1e-6)
 
 
-def test_splines_pass_on_what_is_not_finite_and_refuse_other_shapes():
-    points, slopes = np.array([[np.nan, np.inf, -np.inf]]), np.ones((1, len(KNOTS)))
-    assert_allclose(apply_splines(points, slopes)[0], points.clip(-1e15, 1e15))
-    assert_array_equal(invert_splines(points, slopes, slopes @ INTEGRATION), points)
-    with pytest.raises(ValueError, match="each knot"):
-        apply_splines(np.zeros((2, 3)), slopes)
-    with pytest.raises(ValueError, match="a shift and a scale"):
-        apply_maps(points, points, slopes)
-    with pytest.raises(ValueError, match="a reach"):
-        fill_units(points, np.ones(2), points)
+def test_a_block_passes_on_what_is_not_finite_and_refuses_other_shapes():
+    block = Block.identity(1, 0, np.random.default_rng(0))
+    points = np.array([[np.nan, np.inf, -np.inf]])
+    for mapped in block.apply(points)[0], block.inverse(points):
+        assert_allclose(mapped, points.clip(-1e15, 1e15))
+    for call in block.apply, block.inverse:
+        with pytest.raises(ValueError, match="every axis"):
+            call(np.zeros((2, 3)))
+    with pytest.raises(ValueError, match="shapes of a block"):
+        replace(block, reaches=np.ones(2)).apply(points)
 
 
 @settings(max_examples=30)
@@ -217,6 +201,10 @@ def test_products_that_skip_zeros_are_numpys(n_rows, n_columns, n, share, seed):
     assert matrix.whiten() == pytest.approx(np.square(step).sum(), rel=1e-4)
     matrix.move(1)
     assert_allclose(matrix.entries, left.T @ step @ right, atol=1e-4)
+    matrix.apply()
+    matrix.pull_back()
+    assert_allclose(matrix.product, matrix.entries @ matrix.inputs, atol=1e-3)
+    assert_allclose(matrix.at_inputs, matrix.entries.T @ matrix.scores, atol=1e-3)
     with pytest.raises(ValueError, match="needs a whitening"):
         matrix.set_whitening(left, right[1:])
 

@@ -26,7 +26,8 @@ LOST_Z = 1e3
 
 
 def rolled(z: Floats, offsets: Floats) -> Floats:
-    moved = ndtri(((ndtr(z) + offsets) % 1).clip(1e-17, 1 - 2**-53))
+    turns = ndtr(z) + offsets
+    moved = ndtri((turns - np.floor(turns)).clip(1e-17, 1 - 2**-53))
     return np.where(abs(z) < 7, moved, LOST_Z)  # further out, points would be rounded together
 
 

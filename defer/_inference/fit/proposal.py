@@ -42,7 +42,8 @@ class Proposal(Stored):
         z = ndtri(uniforms[1:])
         for number, part in enumerate(self.parts):
             if len(rows := np.flatnonzero((terms - 1) // 2 == number)):
-                drawn = part.family.draw_both(z[:, rows], choices[rows], terms[rows] % 2 == 0, rng)
+                own, is_wide = z.take(rows, axis=1), terms[rows] % 2 == 0
+                drawn = part.family.draw_both(own, choices[rows], is_wide, rng)
                 z[:, rows] = part.transform.inverse(drawn)
         return np.where(abs(z) < LOST_Z, z, LOST_Z)
 

@@ -79,7 +79,7 @@ def log_claims(fit: Fit, z: Floats) -> Floats:
         distances = np.array([part.square_distances(z) for part in fit])
         is_near = distances <= np.partition(distances, N_NEAREST - 1, axis=0)[N_NEAREST - 1]
     for part, claim, is_own in zip(fit, claims, is_near, strict=True):
-        own, wide = part.log_densities(z[:, is_own])
+        own, wide = part.log_densities(z.compress(is_own, axis=1))
         claim[is_own] = np.logaddexp(own, wide - 7)
     return claims
 
@@ -119,7 +119,9 @@ def fewer(rows: Rows, n: int) -> Rows:
     # The order of quasi-random draws has a rhythm, which even steps could lock on to.
     kept = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)
     log_chances = np.log(chances[kept] * (len(chances) / len(kept)))
-    return Rows(rows.z[:, kept], rows.values[kept], rows.log_proposals[kept] + log_chances)
+    return Rows(
+        rows.z.take(kept, axis=1), rows.values[kept], rows.log_proposals[kept] + log_chances
+    )
 
 
 def is_held_out(z: Floats) -> Flags:

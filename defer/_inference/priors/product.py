@@ -17,7 +17,7 @@ from .joint import OrderStatistics
 from .laws import Scalars
 from .naming import periodic_indices
 from .pseudo import FlatInterval, FlatLines
-from .uniform import Uniforms, box_log_density, box_parameters, interior
+from .uniform import Uniforms, box_log_density, interior
 
 
 class Placed(NamedTuple):
@@ -105,18 +105,18 @@ class ProductPrior(Prior):
     def parameters(self, z: Floats) -> Floats:
         if z.shape[1] == 0:
             return np.empty((0, len(self.support)))
-        if self.is_box:
-            return box_parameters(self.support, z)
         values = np.repeat(self.support[:, :1], z.shape[1], axis=1)
         with np.errstate(all="ignore"):
             for entry, axes, columns in self._groups:
                 values[columns] = entry.from_z(z[axes])
-        values[list(self._copies)] = values[list(self._copies.values())]
+        if self._copies:
+            values[list(self._copies)] = values[list(self._copies.values())]
         values[np.isinf(values)] = np.nan
         return np.ascontiguousarray(values.clip(self._lowest, self._highest, out=values).T)
 
     def is_usable(self, points: Floats) -> Flags:
-        is_usable = np.asarray(np.isfinite(points).all(axis=1))
+        is_finite = np.isfinite(points)
+        is_usable = np.ones(len(points), bool) if is_finite.all() else is_finite.all(axis=1)
         with np.errstate(all="ignore"):
             for entry, _, columns in self._fitted:
                 is_usable &= np.asarray(entry.log_density(points.T[columns])) > -math.inf

@@ -32,6 +32,8 @@ class Reach:
         return cls(np.minimum(FIRST_REACH, furthest), furthest, -math.inf)
 
     def holds(self, z: Floats) -> NDArray[np.bool_]:
+        if abs(z).max(initial=0) <= self.current.min():
+            return np.ones(z.shape[1], bool)
         below, above = self.current[:, :, None]
         return np.asarray(((z >= -below) & (z <= above)).all(axis=0))
 
@@ -39,10 +41,11 @@ class Reach:
         values = log_likelihoods - 0.5 * np.einsum("in,in->n", z, z)
         best = float(np.fmax.reduce(values, initial=self.best))
         peak = float(log_likelihoods.max(initial=self.peak))
-        if abs(z).max(initial=0) < FIRST_REACH - LEAD:
-            return type(self)(self.current, self.furthest, best, peak)
         matters = values > best - 12 - len(z)
-        matters |= (log_likelihoods == peak) & (peak > self.peak)
-        kept = z.compress(matters, axis=1)
-        wanted = np.array([-kept.min(axis=1, initial=0), kept.max(axis=1, initial=0)]) + LEAD
-        return type(self)(np.clip(wanted, self.current, self.furthest), self.furthest, best, peak)
+        if peak > self.peak:
+            matters |= log_likelihoods == peak
+        kept, current = z.compress(matters, axis=1), self.current
+        if abs(kept).max(initial=0) >= FIRST_REACH - LEAD:
+            wanted = np.array([-kept.min(axis=1), kept.max(axis=1)]).clip(0) + LEAD
+            current = np.minimum(np.maximum(wanted, current), self.furthest)
+        return type(self)(current, self.furthest, best, peak)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._basics.typing import Floats
+from ..._basics.typing import Flags, Floats
 from ..._running.blobs import Blobs
 from ..goal import Goal
 from ..priors.prior import Prior, box_parameters
@@ -113,18 +113,25 @@ class Engine:
         if (prior := self.prior) is None:
             raise RuntimeError(NO_PRIOR)
         z = np.ascontiguousarray(request.z)
-        parameters = np.zeros((z.shape[1], len(prior.support)))
         with np.errstate(all="ignore"):
             for batch in self.data.ledger.batches[self._n_reached :]:
                 self._reach = self._reach.extended(batch.z, batch.values)
             self._n_reached = len(self.data.ledger.batches)
             is_wanted = self._reach.holds(z) | request.goes_far
-            parameters[is_wanted] = prior.parameters(z.compress(is_wanted, axis=1))
-            is_wanted[is_wanted] = prior.is_usable(parameters[is_wanted])
-            corrections = None
-            found = prior.log_correction(z.compress(is_wanted, axis=1), parameters[is_wanted])
-        if found is not None:
-            (corrections := np.zeros(len(parameters)))[is_wanted] = found
+            held = z if is_wanted.all() else z.compress(is_wanted, axis=1)
+            parameters = spread(found := prior.parameters(held), is_wanted)
+            if not (is_usable := prior.is_usable(found)).all():
+                is_wanted[is_wanted] = is_usable
+                held, found = held.compress(is_usable, axis=1), found[is_usable]
+            corrections = prior.log_correction(held, found)
+        corrections = None if corrections is None else spread(corrections, is_wanted)
         values = np.where(is_wanted, np.nan, -np.inf)
         labels = request.step, request.kind, request.stage
         return Batch(*labels, z, request.log_proposals, values, is_wanted, parameters, corrections)
+
+
+def spread(rows: Floats, is_given: Flags) -> Floats:
+    """With rows of zeros between."""
+    whole = np.zeros((len(is_given), *rows.shape[1:]))
+    whole[slice(None) if len(rows) == len(whole) else is_given] = rows
+    return whole

@@ -136,7 +136,9 @@ class Rows(NamedTuple):
         return np.where(self.values > -math.inf, self.values - self.log_proposals, -math.inf)
 
     def take(self, rows: slice | Flags | Indices) -> "Rows":
-        return Rows(self.z[:, rows], self.values[rows], self.log_proposals[rows])
+        # Indexing would lay the points out by column, and each later step would copy them back.
+        z = self.z.take(rows := np.arange(len(self.values))[rows], axis=1)
+        return Rows(z, self.values[rows], self.log_proposals[rows])
 
 
 class Ledger:
@@ -156,9 +158,9 @@ class Ledger:
     def append(self, batch: Batch) -> None:
         self.batches.append(batch)
         self.n_evals += batch.n_evals
-        self.n_rows += len(batch)
-        self.n_measured += len(batch) * batch.is_measured
-        self._spent[batch.step] += len(batch)
+        self.n_rows += (n := len(batch))
+        self.n_measured += n * batch.is_measured
+        self._spent[batch.step] += n
         if (top := float(batch.values.max(initial=-math.inf))) > self.peak:
             self.peak = top
             self._peak_batches.append(len(self.batches) - 1)
