@@ -121,4 +121,6 @@ def along_ridges(
             if subject.misses(top)
         ]
         ends = [(last.top, last.chord) for *_, last in ways if subject.misses(last.top)]
+        # A way may have set out from an outlying piece of the fit, with more of the ridge behind.
+        ends += [(way[0].top, -way[0].chord) for way in ways if subject.misses(way[0].top)]
     return tuple(found)
