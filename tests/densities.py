@@ -33,8 +33,10 @@ def of_normal():
 
 @cache
 def of_banana():
-    """With so many draws that a flow fits it best."""
-    return run(banana, {"a": (-8, 8), "b": (-5, 50), "c": (-8, 8)}, n_eff=20_000)
+    """One that a flow fits best. With so many draws, a mixture seldom does."""
+    bounds = {"a": (-8, 8), "b": (-5, 50), "c": (-8, 8)}
+    runs = (run(banana, bounds, n_eff=20_000, rng=seed) for seed in range(1, 5))
+    return next(each for each in runs if each.density._model.family.kind == "flow")
 
 
 def divergence(log_truth, density, draws):

@@ -80,7 +80,7 @@ class Block(Stored):
     @classmethod
     def from_record(cls, record: Record, n_dim: int) -> Self:
         n_units = len(degrees := record.array("degrees", np.int64, None))
-        return cls(
+        block = cls(
             finite_array(record, "linear", n_dim, 1 + n_dim),
             finite_array(record, "hidden", n_units, 1 + n_dim),
             finite_array(record, "output", 2 * n_dim, 1 + n_dim + n_units),
@@ -88,6 +88,12 @@ class Block(Stored):
             degrees,
             finite_array(record, "reaches", n_units),
         )
+        # The maps skip these weights, so no later check would see them.
+        ranks = np.arange(n_dim + 1)
+        is_later = np.tile(ranks[:-1], 2)[:, None] < np.append(ranks, degrees)
+        if block.output[is_later].any() or block.hidden[degrees[:, None] < ranks].any():
+            raise ValueError("its weights are not those of a density: an axis sees a later one")
+        return block
 
     @cached_property
     def _unmixing(self) -> Floats:

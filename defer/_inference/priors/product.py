@@ -116,7 +116,9 @@ class ProductPrior(Prior):
 
     def is_usable(self, points: Floats) -> Flags:
         is_finite = np.isfinite(points)
-        is_usable = np.ones(len(points), bool) if is_finite.all() else is_finite.all(axis=1)
+        is_usable = np.ones(len(points), bool)
+        if not is_finite.all():  # seldom, and far slower to find by row
+            is_usable &= is_finite.all(axis=1)
         with np.errstate(all="ignore"):
             for entry, _, columns in self._fitted:
                 is_usable &= np.asarray(entry.log_density(points.T[columns])) > -math.inf
