@@ -9,7 +9,7 @@ from .._basics.typing import Floats, Indices
 from .._basics.weights import normalised
 from .._families.factorised import Factor, Factorised, exprel
 
-N_SWEEPS, N_SPLITTINGS = 4, 2
+N_SWEEPS, N_SPLITTINGS = 5, 2
 # Bins begin at quantiles: one for so many points an axis, up to a limit.
 POINTS_PER_BIN, MOST_BINS, LEAST_POINTS = 25, 24, 5
 PRICE = 14  # of a split, in variances of the residuals
@@ -35,8 +35,10 @@ def backfitted(
         residuals -= weighted_median(residuals[is_finite], weights[is_finite])
         usual = weighted_median(abs(residuals[is_finite]), weights[is_finite])
         residuals = residuals.clip(-(reach := max(LEAST_REACH, REACH * usual)), reach)
+        # One axis's detail shows only once the others' has left the residuals.
+        may_split = 0 < sweep < N_SWEEPS - 1
         for term in terms:
-            residuals = term.refit(residuals - residuals @ weights, may_split=sweep == 1)
+            residuals = term.refit(residuals - residuals @ weights, may_split=may_split)
     # Where p is no such sum, the regression is noise, and histograms of its margins do better.
     trust = 1 / (1 + float(np.square(residuals) @ weights) / TRUSTED_VARIANCE)
     return tuple(term.anchored(masses, trust) for term in terms)
