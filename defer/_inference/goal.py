@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._files.stored import Stored
+from .evidence.diagnostics import least_n_eff
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,11 @@ class Goal:
             return 0.0
         share = standing.n_eff / max(self.n_eff, standing.least_n_eff)
         return min(share, min(self.tol / standing.error, 2) ** 2) if self.tol else share
+
+    def n_draws(self, efficiency: float) -> float:
+        """That a fit with this efficiency takes to meet it."""
+        for_tol = (1 - efficiency) / self.tol**2 if self.tol else 0
+        return max(self.n_eff, least_n_eff(efficiency), for_tol) / max(efficiency, 1e-9)
 
     def is_met(self, standing: Standing | None) -> bool:
         """As far as the estimate goes."""

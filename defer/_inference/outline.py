@@ -172,12 +172,12 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
     if state.is_promising and search.smallest_basin > max(WANTED_BASIN, goal.smallest_basin):
         n_usual = EARLY_SEARCH_SHARE * n
     if goal.can_end_early and standing is not None and standing.is_promising:
-        # The user's goal comes before the usual search, unless it is out of reach.
+        # The user's goal comes before the usual search, unless it is far out of reach.
         n_lacking, n_left = (
             standing.n_draws * (1 / goal.progress(standing) - 1),
             goal.max_evals - n_evals,
         )
-        n_spare = max(n_left - 1.4 * n_lacking, least) if n_left > 1.15 * n_lacking else n
+        n_spare = max(n_left - 1.4 * n_lacking, least) if n_left > 0.6 * n_lacking else n
         return min(n_usual, n_spare)
     if goal.can_end_early or standing is None or not standing.is_sound:
         return n_usual
@@ -196,4 +196,4 @@ def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -
     """A long round can afford to measure with a fair fit. A short one needs a good one."""
     is_sound = state.standing is None or state.is_promising
     efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else FINE
-    return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left)
+    return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left, goal.n_draws)

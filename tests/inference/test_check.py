@@ -3,12 +3,14 @@
 import re
 import warnings
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import defer
+from defer._inference.evidence.check import along_ridges
 from defer._inference.evidence.regions import joined_over_saddles
 from defer._inference.evidence.ridges import followed
 from defer._inference.evidence.sampling import Stage
@@ -27,7 +29,7 @@ def bell(x):
     return stats.norm.logpdf(x, 0.4, 0.05).sum(axis=1)
 
 
-def stretches_of(log_likelihood, step):
+def from_the_ridge(follow, log_likelihood, step):
     """From a point on y = x² / 2, under a normal prior."""
 
     class Context:
@@ -36,11 +38,18 @@ def stretches_of(log_likelihood, step):
     transform = SearchTransform(np.ones(2, bool), np.zeros(2, bool))
     start = Optimum(np.array([0.5, 0.125]), 0.0, 0.01 * np.array([[1, 0], [0.5, 0.01]]))
     step, evaluator = step * np.array([1, 0.5]), Evaluator(Context, transform, 5000)
-    task, values = followed(start, step, np.eye(2), -1, lambda top: False, evaluator), None
+    task, values = follow(start, step, evaluator), None
     with pytest.raises(StopIteration) as end:
         while True:
             values = log_likelihood(*task.send(values).z)
     return end.value.value
+
+
+def stretches_of(log_likelihood, step):
+    def follow(start, step, evaluator):
+        return followed(start, step, np.eye(2), -1, lambda top: False, evaluator)
+
+    return from_the_ridge(follow, log_likelihood, step)
 
 
 @pytest.mark.parametrize("first_step", [0.02, 0.002])
@@ -55,13 +64,24 @@ def test_a_followed_ridge_has_its_mass(first_step):
     assert 0.5 < sum(np.exp(each.log_mass) for each in stretches) / right < 1.1
 
 
+def test_a_ridge_is_followed_back_from_a_piece_of_the_fit_that_lies_apart():
+    def follow(start, step, evaluator):
+        answers = {"covers": lambda top: False, "misses": lambda top: True}
+        subject = SimpleNamespace(log_z=-1, folding=[None], **answers)
+        guides = SimpleNamespace(ridge_ends=lambda: [(start, step)], whitening=np.eye(2))
+        return along_ridges(subject, guides, evaluator, (2000, 3000))
+
+    outposts = from_the_ridge(follow, lambda x, y: stats.norm.logpdf(y, x**2 / 2, 1e-4), 0.02)
+    assert min(each.z[0] for each in outposts) < -1
+
+
 def test_walkers_find_a_mirror_image_that_the_fit_lacks():
     def log_density(u):
         return np.logaddexp(*(stats.norm.logpdf(each, 0.3, 0.02).sum(1) for each in (u, 1 - u)))
 
     context, modes = new_context(6), modes_at([[0.3] * 6], 0.02, log_density)
     contest, _ = with_modes(Contest(), modes, context)
-    aim = Aim(0.5, 0.1, True, False, 1000)
+    aim = Aim(0.5, 0.1, True, False, 1000, lambda _: 0)
     contest = play(learnt(contest, modes, context, 1000, aim), context, log_density)
     stage = Stage(contest, modes, None, context)
     evaluator = Evaluator(context, Search.start(context).transform, 1000)

@@ -1,5 +1,6 @@
 """The learners, on shapes that normals fit badly."""
 
+import math
 from itertools import permutations
 
 import numpy as np
@@ -28,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("quiet_numpy")
 def contest_from(log_density, means, sd, n_allowed, group=None, is_crowded=False):
     context, modes = new_context(len(means[0])), modes_at(means, sd, log_density, group)
     contest, _ = with_modes(Contest(), modes, context)
-    aim = Aim(0.9, 0.01, False, is_crowded, n_allowed)
+    aim = Aim(0.9, 0.01, False, is_crowded, n_allowed, lambda _: math.inf)
     return (
         play(learnt(contest, modes, context, n_allowed, aim), context, log_density),
         modes,

@@ -51,8 +51,8 @@ def assess(estimate: Estimate, report: Report) -> Verdict:
     floors = 1 / estimate.n_draws, math.ulp(estimate.log_z)
     error = math.hypot(estimate.scatter, report.unseen_error, report.gap_share, beyond, *floors)
 
-    faults, waste = [], 1 - n_eff / np.count_nonzero(estimate.weights > 0)
-    if n_eff < (needed := LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * waste**2):
+    faults = []
+    if n_eff < (needed := least_n_eff(n_eff / int(np.count_nonzero(estimate.weights > 0)))):
         # The fit improves with the budget, so the draws grow faster than it does.
         factor = min(1.5 * needed / n_eff, 10)
         faults.append(Shortfall(f"the effective sample size is only {n_eff:.0f}", factor))
@@ -89,6 +89,10 @@ def assess(estimate: Estimate, report: Report) -> Verdict:
         )
         faults.append(Shortfall(cause, 3, "pass hints"))
     return Verdict(error, needed, tuple(faults), has_gap)
+
+
+def least_n_eff(efficiency: float) -> float:
+    return LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * (1 - efficiency) ** 2
 
 
 def tail_mass(weights: Floats, n_eff: float) -> float:

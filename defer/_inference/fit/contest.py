@@ -18,6 +18,7 @@ from .entrants import (
     USELESS,
     Aim,
     Start,
+    finds_more,
     is_arriving,
     is_settled,
     leader_of,
@@ -43,7 +44,7 @@ class Contest(Stored):
     candidates: tuple[Candidate, ...] = ()
     n_spent: int = 0
     n_symmetries: int = 1
-    known: Floats = field(default_factory=lambda: np.empty(0))  # the modes' values, as last seen
+    known: Floats = field(default_factory=lambda: np.empty((0, 2)))  # `marks`, as last seen
 
     @property
     def leader(self) -> Candidate:
@@ -53,10 +54,10 @@ class Contest(Stored):
     def is_open_ended(self) -> bool:
         """A global fit leads or may yet, and needs no list of modes."""
         leader = self.leader
-        has_arrival = any(is_arriving(each, leader) for each in self.candidates)
-        return (
-            has_arrival or ENTRANTS[leader.entrant].is_global
-        ) and leader.usual_efficiency < FAIR
+        arrivals = [each for each in self.candidates if is_arriving(each, leader)]
+        if leader.usual_efficiency >= FAIR:
+            return any(finds_more(each, leader) for each in arrivals)
+        return bool(arrivals) or ENTRANTS[leader.entrant].is_global
 
     def with_candidate(self, new: Candidate) -> "Contest":
         by_entrant = {each.entrant: each for each in (*self.candidates, new)}
@@ -78,14 +79,14 @@ class Contest(Stored):
 
 def with_modes(contest: Contest, modes: KnownModes, context: Context) -> tuple[Contest, bool]:
     """With new modes added to the fits that miss them; and whether the leader did."""
-    leader, values = contest.leader if contest.candidates else None, modes.values
+    leader, marks = contest.leader if contest.candidates else None, modes.marks
     if len(modes.folding) != contest.n_symmetries:
         contest = Contest(n_symmetries=len(modes.folding))
-    seen = np.append(contest.known, np.full(len(values), -math.inf))[: len(values)]
-    is_new = (abs(values - seen) > 1)[modes.numbers]
+    seen = np.vstack([contest.known, np.full(marks.shape, -math.inf)])[: len(marks)]
+    is_new = (abs(marks - seen) > 1).any(axis=1)[modes.numbers]
     told = (told_of(is_new, each, modes, context) for each in contest.candidates)
     kept = tuple(each for each in told if each is not None)
-    contest = replace(contest, candidates=kept, known=values, n_spent=contest.n_spent * bool(kept))
+    contest = replace(contest, candidates=kept, known=marks, n_spent=contest.n_spent * bool(kept))
     if all(each.entrant for each in kept):
         contest = contest.with_candidate(entered(0, contest, modes, context))
     return contest, leader not in kept
@@ -143,6 +144,8 @@ def learnt(
         if 2 * n_left < sizes[chosen] and (n_spent or n_left < 4 * context.n_dim + 20):
             break
         size = n_left if n_left < 1.3 * sizes[chosen] else sizes[chosen]
+        if now.would_crowd_out(size, contest.leader):
+            break
         spent[chosen.entrant] += size
         chosen = yield from drawn(chosen, size, modes, context)
         contest = replace(contest, n_spent=contest.n_spent + size)

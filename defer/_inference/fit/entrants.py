@@ -1,7 +1,7 @@
 """Who may enter the contest of learners, when, and with what claim on its draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -45,6 +45,7 @@ FORESIGHT, N_TRIALS = 5, 3
 USUAL_WAY = 8  # from the prior, in steps of tempering with a stride of 1
 # In level: the misfit of a fit that is in the wrong place, and the lag of a way that leads nowhere.
 ASTRAY, LOST_WAY = 0.7, 10
+MARGINS = 1.33, 1.6  # on the draws that measuring needs: for the check, and for bad luck as well
 
 
 class Aim(NamedTuple):
@@ -55,17 +56,30 @@ class Aim(NamedTuple):
     is_sound: bool  # the last draws were, so it may also stop when no candidate is gaining
     is_crowded: bool  # the known modes are not all, so a fit to them may be good and still wrong
     n_left: int  # in the whole run, for judging what can be begun
+    n_to_measure: Callable[[float], float]  # well enough, by a fit's efficiency
+
+    def would_crowd_out(self, n: int, leader: Candidate) -> bool:
+        """Whether what is left would do to measure with the leader, but not after `n` more."""
+        if self.is_crowded or leader.usual_efficiency < POOR:  # so many draws would show gaps
+            return False
+        n_needed = self.n_to_measure(leader.usual_efficiency)
+        return self.n_left - n < MARGINS[1] * n_needed and MARGINS[0] * n_needed <= self.n_left
 
 
 def leader_of(candidates: Sequence[Candidate]) -> Candidate:
     return max(candidates, key=lambda each: each.level)
 
 
+def finds_more(candidate: Candidate, leader: Candidate) -> bool:
+    """Its draws find mass that the leader's do not, however even those are."""
+    return candidate.log_z > leader.log_z + ASTRAY
+
+
 def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
     """It has had the leader's draws, and can make nothing of them."""
     is_follower = ENTRANTS[candidate.entrant].start == Start.DRAWS and len(candidate.levels) > 0
-    # While its draws find more mass than the leader's, it is given time to fit that.
-    lag = LOST_WAY if candidate.log_z > leader.log_z + ASTRAY else ASTRAY / 2
+    # While its draws find any more mass than the leader's, it is given time to fit that.
+    lag = LOST_WAY if candidate.log_z > leader.log_z else ASTRAY / 2
     return is_follower and outlook(candidate) < leader.level - lag
 
 
@@ -74,7 +88,7 @@ def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
     if not ENTRANTS[candidate.entrant].is_global or is_hopeless(candidate, leader):
         return False
     n_trials = N_TRIALS + max(candidate.n_tempered - USUAL_WAY, 0)  # a slow learner has more
-    if candidate.beta < 1 or len(candidate.levels) < n_trials:
+    if candidate.beta < 1 or len(candidate.levels) < n_trials or finds_more(candidate, leader):
         return True
     return candidate is not leader and outlook(candidate) > leader.level + ASTRAY / 2
 
@@ -108,7 +122,7 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
     leader = leader_of(candidates)
     if is_arriving(candidate, leader):
         is_wanted = aim.is_crowded or leader.usual_efficiency < 2 * entrant.wanted_below
-        return 4 if is_wanted or candidate is leader else 0.02
+        return 4 if is_wanted or candidate is leader or finds_more(candidate, leader) else 0.02
     best = min(max(map(outlook, candidates)), max(leader.log_z, leader.level))
     is_judged = candidate.rise < math.inf or is_hopeless(candidate, leader)
     gap = np.nan_to_num(best - outlook(candidate)) * is_judged
@@ -126,7 +140,7 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
 def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int | None:
     """One may begin once the others have stalled, or have spent what it takes to get going."""
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
-    # Global fits set out one at a time, and no more from the prior if that way ends far below.
+    # Fits set out from the prior one at a time, and no more if that way ends far below.
     is_open = not any(is_arriving(each, leader) for each in candidates)
     # One that has just begun from the modes may soon leave no need for them.
     is_young = any(
@@ -147,10 +161,8 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         if ENTRANTS[leader.entrant].is_global:
             is_urgent &= leader.is_stalled and leader.usual_efficiency < FAIR
         is_wanted = leader.usual_efficiency < wanted_below * (1 if aim.is_sound else 2.5)
-        # A global fit is for a leader that is in the wrong place, not for one with a gap.
-        is_wanted &= (
-            not is_global or leader.misfit > ASTRAY or leader.is_stalled or creep > 2 * ASTRAY
-        )
+        # The way from the prior is for a leader in the wrong place, not for one with a gap.
+        is_wanted &= not is_far or leader.misfit > ASTRAY or leader.is_stalled or creep > 2 * ASTRAY
         progress = Progress(0, math.inf if is_global else 0, math.inf, 0)
         size = learner.appetite((prior_part(leader.fit[0].family.n_dim),), progress).n_draws
         cost = size * (1.5 + is_far * USUAL_WAY / learner.STRIDE)
@@ -161,7 +173,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         # A leader that gains fast is closing in, unless it has come far and may have far to go.
         is_astray = is_far and creep > LOST_WAY and not ENTRANTS[leader.entrant].is_global
         is_due &= is_astray or leader.last_gain < max(leader.misfit / 3, 0.2)
-        is_due &= is_wanted and ((is_open and not is_young) or not is_global)
+        is_due &= is_wanted and ((is_open and not is_young) or not is_far)
         # A second opinion from the prior is not worth most of what is left.
         is_due &= not is_far or is_astray or aim.n_left >= 7 * cost
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:

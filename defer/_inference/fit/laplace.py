@@ -60,7 +60,9 @@ class KnownModes:
     def __init__(
         self, laplace: Laplace, folding: Folding, is_unbounded: Flags, is_periodic: Flags
     ) -> None:
-        self.folding, self.is_periodic, self.values = folding, is_periodic, laplace.values
+        self.folding, self.is_periodic = folding, is_periodic
+        # By mode, what tells if it has changed. A climb may end no higher, but far wider.
+        self.marks = np.column_stack([laplace.values, laplace.log_masses])
         self.transform = CubeTransform(is_unbounded)
         self.numbers = np.empty(0, np.intp)  # by normal, its mode's index in the search
         self.log_mass = -math.inf

@@ -83,7 +83,7 @@ class Search(Stored):
     def is_crowded(self, modes: KnownModes) -> bool:
         """Whether the modes are so many that no list of them will do."""
         is_long = modes.n_effective * len(modes.is_periodic) > CROWD
-        return len(self.symmetry.surplus) > 0 or (is_long and self.is_still_finding)
+        return len(self.symmetry.surplus) > 0 or (is_long and self.is_promising)
 
     @property
     def is_promising(self) -> bool:
