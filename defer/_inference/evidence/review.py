@@ -65,7 +65,7 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     modes, regions, n_images = search.modes, stage.regions, len(search.symmetry.folding)
     is_brief = modes.n_spent < least_search(context.n_dim) * (1 if search.is_eager else 2)
     is_blind = search.smallest_basin > BLIND_BASIN and is_brief
-    if is_blind and search.is_eager:
+    if is_blind and (search.is_eager or modes.has_late_record):
         return True
     if len(modes.laplace) + len(modes.minor) < 2:
         return False

@@ -140,7 +140,7 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
 def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int | None:
     """One may begin once the others have stalled, or have spent what it takes to get going."""
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
-    # Fits set out from the prior one at a time, and no more if that way ends far below.
+    # Global fits set out one at a time, and no more from the prior if that way ends far below.
     is_open = not any(is_arriving(each, leader) for each in candidates)
     # One that has just begun from the modes may soon leave no need for them.
     is_young = any(
@@ -173,7 +173,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
         # A leader that gains fast is closing in, unless it has come far and may have far to go.
         is_astray = is_far and creep > LOST_WAY and not ENTRANTS[leader.entrant].is_global
         is_due &= is_astray or leader.last_gain < max(leader.misfit / 3, 0.2)
-        is_due &= is_wanted and ((is_open and not is_young) or not is_far)
+        is_due &= is_wanted and (is_open or not is_global) and not (is_young and is_far)
         # A second opinion from the prior is not worth most of what is left.
         is_due &= not is_far or is_astray or aim.n_left >= 7 * cost
         if (is_due or is_urgent) and aim.n_left >= 3 * cost:

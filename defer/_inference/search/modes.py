@@ -57,6 +57,12 @@ class Modes(Stored):
         is_heavy = masses > masses.max(initial=-np.inf) + LOG_MASS_THAT_MATTERS / 2
         return np.asarray(is_heavy | (values > values.max(initial=-np.inf) - LEAST_DIP))
 
+    @property
+    def has_late_record(self) -> bool:
+        """Whether a late find has left none of the earlier ones alike."""
+        is_early = ~self.is_late | (np.arange(len(self.found_at)) == 0)
+        return bool(is_early.any() and not self.is_alike[is_early].any())
+
     def with_new(self, mode: Laplace) -> Self:
         masses = self.laplace.log_masses
         least = masses.max(initial=-np.inf) + (LOG_MASS_OF_MINOR if len(masses) < MAX_MAJOR else 0)

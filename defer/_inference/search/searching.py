@@ -45,6 +45,7 @@ class Search(Stored):
     owner: int = 0  # whose climbs are under way, in `modes`
     knows_periods: bool = False
     is_eager: bool = False
+    is_astray: bool = False  # its modes hold none of the mass, as in a funnel's neck
 
     @classmethod
     def start(cls, context: Context) -> Self:
@@ -89,7 +90,7 @@ class Search(Stored):
     def is_promising(self) -> bool:
         """Whether its later half has found a mode that matters, or a seeder asks for more."""
         has_late_find = (self.modes.is_alike & self.modes.is_late)[1:].any()
-        return self.is_eager or bool(has_late_find)
+        return not self.is_astray and (self.is_eager or bool(has_late_find))
 
     @property
     def is_still_finding(self) -> bool:
@@ -123,8 +124,8 @@ def searched(
             optimiser = Optimiser(optimiser.modes, symmetry.folding, evaluator)
         if len(known):
             evaluator.n_left = max(min(evaluator.n_left, n_first + n_allowed - ledger.n_rows), 0)
-        # Modes with none of the mass, as in a funnel's neck, cannot show what is worth folding.
-        if len(known) and known.laplace.log_masses.max() > log_z - FAR_BELOW:
+        is_astray = bool(known.laplace.log_masses.max(initial=-np.inf) < log_z - FAR_BELOW)
+        if len(known) and not is_astray:  # or its modes cannot show what is worth folding
             evaluator.step, n_tests = "symmetry", evaluator.n_left // 2
             symmetry = yield from tested(symmetry, known, optimiser.jitter, evaluator, n_tests)
             optimiser.folding = symmetry.folding
@@ -132,10 +133,8 @@ def searched(
         if not (yield from turns.step(optimiser)):
             break
     is_eager = turns.most_share > EAGER if turns.most_share else search.is_eager
-    accounts = tuple(turns.accounts), turns.owner
-    return Search(
-        evaluator.transform, optimiser.modes, symmetry, *accounts, knows_periods, is_eager
-    )
+    accounts, flags = (tuple(turns.accounts), turns.owner), (knows_periods, is_eager, is_astray)
+    return Search(evaluator.transform, optimiser.modes, symmetry, *accounts, *flags)
 
 
 def finished(search: Search, context: Context, n_allowed: int) -> Asking[Search]:
