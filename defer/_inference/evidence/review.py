@@ -67,6 +67,8 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     is_blind = search.smallest_basin > BLIND_BASIN and is_brief
     if is_blind and (search.is_eager or modes.has_late_record):
         return True
+    if search.is_eager and search.is_still_finding:  # a smooth fit may join a rough axis's peaks
+        return True
     if len(modes.laplace) + len(modes.minor) < 2:
         return False
     labels = modes_of(regions, draws := estimate.sample(2000))

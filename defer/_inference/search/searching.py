@@ -24,7 +24,7 @@ from .turns import Account, Turns
 from .widths import Optimum
 
 # Finds in the second half of the search, and their share of the mass, that suggest more to come.
-N_LATE_FINDS, LATE_SHARE = 3, 0.1
+N_LATE_FINDS, LATE_SHARE = 3, 0.05
 CROWD = 200  # effective modes, times D
 LEAST_SEARCH = 6000, 1500  # evaluations, unless `smallest_basin` says: in all, and a dimension
 SLOW = 4000, 1  # evaluations: in all, and times D²

@@ -1,16 +1,22 @@
 """Draws of the prior lead to small basins, and `smallest_basin` says how small."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from defer._inference.evidence.review import may_have_more_modes
+from defer._inference.fit.laplace import Laplace
+from defer._inference.search import searching
 from defer._inference.search.searching import Search
 from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.nearby import Nearby
 from defer._inference.search.seeders.restarts import Restarts
 from defer._inference.search.seeders.slabs import Slabs
 from problems.search import make_modal
-from rounds import drawn_and_climbed, go_on, hinted, new_context
+from rounds import drawn_and_climbed, go_on, hinted, new_context, normals, play
 
 
 def searched(log_density, n_dim, n_total, **options):
@@ -116,3 +122,40 @@ def test_restarts_go_on_until_few_modes_are_left_unseen():
     assert len(search.laplace) < 12 and search.is_promising
     search = go_on(search, context, log_density, 20_000)
     assert len(search.laplace) == 12 and not search.is_promising
+
+
+def search_that_found(heights, found_at, n_spent):
+    """Modes of one width along the diagonal, with no blind climb to vouch for any basin."""
+    search = Search.start(context := new_context(2))
+    centres = np.linspace([0.2] * 2, [0.8] * 2, len(heights))
+    laplace = Laplace(centres - 0.5, np.array(heights, float), normals(centres, 1e-3).family.scales)
+    modes = replace(search.modes, laplace=laplace, found_at=np.array(found_at), n_spent=n_spent)
+    return replace(search, modes=modes), context
+
+
+@pytest.mark.parametrize(
+    ("heights", "found_at", "is_record"),
+    [([0, 30], [100, 900], True), ([0, 30], [100, 400], False), ([0, 1], [100, 900], False)],
+)
+def test_a_late_mode_that_dwarfs_the_earlier_ones_is_a_record(heights, found_at, is_record):
+    search, context = search_that_found(heights, found_at, 1000)
+    assert search.modes.has_late_record == is_record
+    if is_record:
+        assert may_have_more_modes(None, SimpleNamespace(regions=None), search, context)
+
+
+def test_a_first_mode_is_no_record_however_late():
+    assert not search_that_found([0], [900], 1000)[0].modes.has_late_record
+
+
+def test_late_peaks_on_a_rough_axis_are_flagged_though_the_fit_may_join_them():
+    search, context = search_that_found([0] * 6, [10, 20] + [90_000] * 4, 100_000)
+    search = replace(search, is_eager=True)
+    assert may_have_more_modes(None, SimpleNamespace(regions=None), search, context)
+
+
+@pytest.mark.parametrize(("log_z", "is_promising"), [(-10, True), (50, False)])
+def test_late_modes_are_promising_only_if_they_hold_mass(log_z, is_promising):
+    search, context = search_that_found([0, 0], [100, 900], 1000)
+    search = play(searching.searched(search, context, 0, 0, log_z), context, None)
+    assert search.is_promising == is_promising
