@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 
 from .._files.stored import Stored
-from .evidence.diagnostics import least_n_eff
+
+# A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
+LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 150, 1000
+
+
+def least_n_eff(efficiency: float) -> float:
+    return LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * (1 - efficiency) ** 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,10 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..._basics.weights import pareto_k
+from ..goal import least_n_eff
 from ..run.persistent import Report
 from .estimate import Estimate
 
-# A proposal that wastes most of its draws fits badly, and needs more of them to show its gaps.
-LEAST_EFFECTIVE_SIZE, EFFECTIVE_SIZE_IF_WASTEFUL = 150, 1000
 # A tail is heavy beyond a Pareto k and a tail mass. With little mass even a high k is harmless.
 HEAVY_TAILS = (0.7, 0.02), (0.55, 0.08)
 # Between these k, from none to all of the tail mass joins the error bar.
@@ -89,10 +88,6 @@ def assess(estimate: Estimate, report: Report) -> Verdict:
         )
         faults.append(Shortfall(cause, 3, "pass hints"))
     return Verdict(error, needed, tuple(faults), has_gap)
-
-
-def least_n_eff(efficiency: float) -> float:
-    return LEAST_EFFECTIVE_SIZE + EFFECTIVE_SIZE_IF_WASTEFUL * (1 - efficiency) ** 2
 
 
 def tail_mass(weights: Floats, n_eff: float) -> float:
