@@ -103,7 +103,11 @@ class Factorised(Stored, Family):
         return np.array([factor.unsqueezed(factor.quantiles(levels)) for factor, levels in each])
 
     def log_density(self, points: Floats) -> Floats:
-        return self.log_densities(points)[0]
+        own = np.zeros(points.shape[1])
+        for factor, x in zip(self.factors, points, strict=True):
+            places, log_slopes = factor.squeezed(x)
+            own += factor.log_density(places) + log_slopes
+        return own
 
     def log_densities(self, points: Floats) -> tuple[Floats, Floats]:
         """In the wide form, an axis or two are drawn from the plain t, or from that normal."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._basics.typing import Floats, Indices
 from .._basics.weights import normalised
+from .._core.splits import best_splits
 from .._families.factorised import Factor, Factorised, exprel
 
 N_SWEEPS, N_SPLITTINGS = 5, 2
@@ -67,7 +68,7 @@ class Term:
         # The tails have little weight, and much to be learnt.
         shares = np.append(np.arange(1, n_bins) / n_bins, [0.15 / n_bins, 1 - 0.15 / n_bins])
         firsts = np.unique(np.searchsorted(levels, shares) // LEAST_POINTS * LEAST_POINTS)
-        self._firsts = np.union1d(0, firsts[firsts <= len(x) - LEAST_POINTS])  # rows, by bin
+        self._set_bins(np.union1d(0, firsts[firsts <= len(x) - LEAST_POINTS]))
 
     @property
     def log_densities(self) -> Floats:
@@ -80,7 +81,9 @@ class Term:
         targets = self._fitted + residuals[self._order]
         self._fit(targets)
         for _ in range(N_SPLITTINGS * may_split):
-            self._firsts = np.union1d(self._firsts, self._splits(targets - self._fitted))
+            if not len(splits := self._splits(targets - self._fitted)):
+                break
+            self._set_bins(np.union1d(self._firsts, splits))
             self._fit(targets)
         rest = np.empty(len(targets))
         rest[self._order] = targets - self._fitted
@@ -95,49 +98,34 @@ class Term:
         blended += (1 - trust) * counted
         return replace(factor, heights=np.log(blended / widths / exprel(rises)), rises=rises)
 
+    def _set_bins(self, firsts: Indices) -> None:
+        """From the first row of each."""
+        places, weights = self._places, self._weights
+        edges = np.concatenate([[-1], (places[firsts[1:] - 1] + places[firsts[1:]]) / 2, [1]])
+        self._edges = edges = np.maximum.accumulate(edges) + 1e-15 * np.arange(len(edges))
+        self._firsts, self._sizes = firsts, (sizes := np.diff(firsts, append=len(places)))
+        self._fractions = (places - edges[:-1].repeat(sizes)) / np.diff(edges).repeat(sizes)
+        self._moments = weights, weights * self._fractions
+        self._sums = [
+            np.add.reduceat(each, firsts)
+            for each in (*self._moments, self._moments[1] * self._fractions)
+        ]
+
     def _fit(self, targets: Floats) -> None:
         """A line a bin, which may not rise above the bin's highest target."""
-        firsts, places, weights = self._firsts, self._places, self._weights
-        edges = np.concatenate([[-1], (places[firsts[1:] - 1] + places[firsts[1:]]) / 2, [1]])
-        edges = np.maximum.accumulate(edges) + 1e-15 * np.arange(len(edges))
-        sizes = np.diff(firsts, append=len(places))
-        fractions = (places - edges[:-1].repeat(sizes)) / np.diff(edges).repeat(sizes)
-        total, mean, square, level, product = np.add.reduceat(
-            moments(fractions, targets, weights), firsts, axis=1
-        )
+        firsts, sizes, (total, mean, square) = self._firsts, self._sizes, self._sums
+        level, product = (np.add.reduceat(each * targets, firsts) for each in self._moments)
         mean, level = mean / total, level / total
         rises = (product / total - mean * level) / (square / total - mean**2 + 1e-4)
         ceilings = np.maximum.reduceat(targets, firsts) - level
         rises = rises.clip(-ceilings / (mean + 1e-9), ceilings / (1 - mean + 1e-9))
         rises = rises.clip(-DEEPEST, DEEPEST)
         heights = np.maximum(level, level.max() - DEEPEST) - rises * mean
-        self.factor = replace(self.factor, edges=edges, heights=heights, rises=rises)
-        self._fitted = heights.repeat(sizes) + rises.repeat(sizes) * fractions
+        self.factor = replace(self.factor, edges=self._edges, heights=heights, rises=rises)
+        self._fitted = heights.repeat(sizes) + rises.repeat(sizes) * self._fractions
 
     def _splits(self, errors: Floats) -> Indices:
-        """By bin, the row at which two lines would do best, if that is beyond chance."""
-        weights, firsts, rows = self._weights, self._firsts, np.arange(len(errors))
-        sizes = np.diff(firsts, append=len(errors))
-        starts, ends = firsts.repeat(sizes), (firsts + sizes).repeat(sizes)
-        edges = self.factor.edges
-        fractions = (self._places - edges[:-1].repeat(sizes)) / np.diff(edges).repeat(sizes)
-        sums = np.pad(moments(fractions, errors, weights).cumsum(axis=1), ((0, 0), (1, 0)))
-        gains = explained(sums[:, :-1] - sums[:, starts]) + explained(sums[:, ends] - sums[:, :-1])
-        gains[(rows - starts < LEAST_POINTS) | (ends - rows < LEAST_POINTS)] = 0
-        least = PRICE * (np.square(weights * errors).sum() + 1e-5)
-        return np.flatnonzero(
-            (gains == np.maximum.reduceat(gains, firsts).repeat(sizes)) & (gains > least)
-        )
-
-
-def moments(x: Floats, y: Floats, weights: Floats) -> Floats:
-    return np.array([weights, wx := weights * x, wx * x, weights * y, wx * y])
-
-
-def explained(sums: Floats) -> Floats:
-    """The sum of squares that a line accounts for, from the sums of `moments`."""
-    total, x, xx, y, xy = sums
-    total = total + 1e-10
-    return np.asarray(
-        y * y / total + (xy - x * y / total) ** 2 / (abs(xx - x * x / total) + 1e-4 * total)
-    )
+        """The rows at which two lines would do better than a bin's one, beyond chance."""
+        weights = self._weights
+        rows, gains = best_splits(self._firsts, self._fractions, errors, weights, LEAST_POINTS)
+        return rows[gains > PRICE * (np.square(weights * errors).sum() + 1e-5)]
