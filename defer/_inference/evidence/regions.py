@@ -104,27 +104,26 @@ def regions_at(regions: Regions, batches: list[Batch]) -> NDArray[np.intp]:
     return np.concatenate([log_terms(regions, batch.z).argmax(axis=0) for batch in batches])
 
 
-def ridgelines(regions: Regions, firsts: Indices, seconds: Indices, share: float) -> Floats:
-    """By pair, a point on the curve that holds their peaks and saddles (Ray and Lindsay 2005)."""
-    factors = np.sqrt(share) * regions.scales[firsts], np.sqrt(1 - share) * regions.scales[seconds]
-    # Least squares, since the covariances of a thin ridge are too ill-conditioned to add.
-    turns, upper = np.linalg.qr(np.concatenate(factors, axis=2).mT)
-    gaps = (regions.means[seconds] - regions.means[firsts])[:, :, None]
-    steps = factors[0] @ turns[:, : gaps.shape[1]] @ np.linalg.solve(upper.mT, gaps)
-    return np.asarray(regions.means[firsts] + steps[:, :, 0])
+def ridgelines(regions: Regions, firsts: Indices, seconds: Indices, shares: Floats) -> Floats:
+    """`(shares, pairs, D)`, on the curve through their peaks and saddles (Ray and Lindsay 2005)."""
+    # Along axes that suit both: the covariances of a thin ridge are too ill-conditioned to add.
+    whitening = np.linalg.inv(regions.scales)[firsts]
+    axes, ratios, _ = np.linalg.svd(whitening @ regions.scales[seconds])
+    gaps = axes.mT @ (whitening @ (regions.means[seconds] - regions.means[firsts])[:, :, None])
+    ways = shares / (shares + (1 - shares) * ratios[:, :, None] ** 2)
+    steps = regions.scales[firsts] @ (axes @ (ways * gaps))
+    return np.asarray(regions.means[firsts] + steps.transpose(2, 0, 1))
 
 
 def joined_over_saddles(regions: Regions, touches: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Labels. From the highest saddle down, two groups join unless both rise well above it."""
     firsts, seconds = np.nonzero(np.triu(touches, 1))
-    path = [ridgelines(regions, firsts, seconds, share) for share in np.linspace(0, 1, 9)]
+    path = ridgelines(regions, firsts, seconds, np.arange(1, 8) / 8)
     places = np.vstack([regions.means, *path])
     chunks = np.array_split(places, len(places) * len(touches) // MAX_TERMS + 1)
     heights = np.concatenate([log_sums(shifted_terms(regions, chunk.T)) for chunk in chunks])
-    peaks, saddles = (
-        heights[: len(touches)],
-        heights[len(touches) :].reshape(len(path), -1).min(axis=0),
-    )
+    peaks, between = np.split(heights, [len(touches)])
+    saddles = np.min([peaks[firsts], *between.reshape(len(path), -1), peaks[seconds]], axis=0)
     labels = np.arange(len(peaks))
     for pair in np.argsort(-saddles, kind="stable"):
         low, high = sorted(labels[[firsts[pair], seconds[pair]]], key=lambda label: peaks[label])

@@ -22,6 +22,7 @@ DRAWS_PER_DIM, MEMORY, EM_STEPS = 25, 10, 6
 DRAWS_PER_PARAMETER = 40, 4
 LEAST_MISFIT = 0.02  # in nats, for a split
 PRICE = 4  # of a component, in units of the noise that it adds
+FEW = 8  # components, with which every update tries a split
 LEAST_WEIGHT = 1e-7
 
 
@@ -54,7 +55,9 @@ def update(part: Part, rows: Rows, progress: Progress, rng: np.random.Generator)
     length = 1 / (1 + n_components * noise() / max(match.misfit, 1e-9))
     match = improved(match, draws, 1 + int(length**2 * EM_STEPS), length)
     room = min(max_components(n_dim), draws.n_eff / (DRAWS_PER_PARAMETER[1] * n_each))
-    if match.misfit > LEAST_MISFIT and (n_more := min(int(room) - n_components, n_components)) > 0:
+    # A trial's cost grows as the square of the components, so a large mixture has fewer.
+    is_due = match.misfit > LEAST_MISFIT and part.age % math.ceil(n_components / FEW) == 0
+    if is_due and (n_more := min(int(room) - n_components, n_components)) > 0:
         larger = improved(Match(split(match.mixture, draws, n_more), draws), draws, 2 * EM_STEPS)
         price = PRICE * noise() * (len(larger.mixture.weights) - n_components)
         if larger.loss(match.control) + price < match.loss(match.control):
