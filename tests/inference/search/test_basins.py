@@ -9,8 +9,10 @@ from scipy import special, stats
 
 from defer._inference.evidence.review import may_have_more_modes
 from defer._inference.fit.laplace import Laplace
+from defer._inference.run.ledger import Batch, Kind
 from defer._inference.search import searching
 from defer._inference.search.searching import Search
+from defer._inference.search.seeders.heavy_draws import HeavyDraws
 from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.nearby import Nearby
 from defer._inference.search.seeders.restarts import Restarts
@@ -56,6 +58,20 @@ def test_a_spike_and_the_broad_mode_around_it_are_both_found(n_dim, offset, widt
     for seed in range(3):
         modes = searched(log_density, n_dim, 20_000, seed=seed)
         assert modes.laplace.log_masses == pytest.approx([0, 0], abs=0.5)
+
+
+def test_a_stray_point_a_little_above_the_known_mode_is_climbed():
+    def log_density(u):
+        return np.logaddexp(bell(u, 0.5, 0.1), bell(u, 0.45, 0.01))
+
+    search, context = hinted(log_density, 0.5 + 0.05 * (-1) ** np.arange(20), HeavyDraws())
+    assert len(search.laplace) == 1
+    stray = np.full((1, 20), 0.45 - 0.02)
+    assert 3 < log_density(stray)[0] - context.ledger.peak < 10
+    columns = special.ndtri(stray.T), None, log_density(stray), np.ones(1, bool)
+    context.ledger.append(Batch("climb", Kind.SEARCH, 0, *columns))
+    search = go_on(search, context, log_density, 5000)
+    assert search.laplace.log_masses == pytest.approx([0, 0], abs=0.5)
 
 
 def test_without_a_search_any_basin_may_be_missing():

@@ -14,6 +14,7 @@ from ..seeds import Seeds, View
 LOG_SURPRISE, MOST_SURPRISES = 4, 3
 # With no mode known, as after the cache was lost: enough to meet each that has 1% of the mass.
 N_INHERITED = 128
+LEAST_LEAD = 3  # in log density, of a point over every mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,11 @@ class HeavyDraws(Stored):
         return [k for k, each in new if each.log_proposals is not None and each.log_proposals.any()]
 
     def _has_new_peak(self, view: View) -> bool:
-        """A climb maximises the posterior, so it ends some way below the likelihood's top."""
-        highest = max(view.known.log_likelihoods.max(initial=-np.inf), self.peak)
-        return bool(view.context.ledger.peak > highest + view.evaluator.n_dim + 3)
+        """A climb maximises the posterior, so it may end some way below the likelihood's top."""
+        ledger, known = view.context.ledger, view.known
+        lead = ledger.peak - max(known.log_likelihoods.max(initial=-np.inf), self.peak)
+        if not lead > LEAST_LEAD:
+            return False
+        height = ledger.peak + view.evaluator.transform.log_prior(ledger.highest().z.T)[0]
+        is_higher = height > known.heights.max(initial=-np.inf) + LEAST_LEAD
+        return bool(is_higher or lead > LEAST_LEAD + view.evaluator.n_dim)
