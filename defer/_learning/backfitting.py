@@ -104,7 +104,8 @@ class Term:
         edges = np.concatenate([[-1], (places[firsts[1:] - 1] + places[firsts[1:]]) / 2, [1]])
         self._edges = edges = np.maximum.accumulate(edges) + 1e-15 * np.arange(len(edges))
         self._firsts, self._sizes = firsts, (sizes := np.diff(firsts, append=len(places)))
-        self._fractions = (places - edges[:-1].repeat(sizes)) / np.diff(edges).repeat(sizes)
+        fractions = (places - edges[:-1].repeat(sizes)) / np.diff(edges).repeat(sizes)
+        self._fractions = fractions.clip(0, 1)  # points that coincide are left outside their bins
         self._moments = weights, weights * self._fractions
         self._sums = [
             np.add.reduceat(each, firsts)

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import defer
 from defer._basics.weights import normalised
 from defer._families.factorised import Factorised
-from defer._learning.backfitting import backfitted
+from defer._learning.backfitting import DEEPEST, Term, backfitted
 
 
 def test_backfitting_finds_a_step_and_a_slope_from_values():
@@ -38,3 +38,13 @@ def test_a_grid_of_more_peaks_than_a_search_could_list():
     each = integrate.quad(lambda x: np.exp(ripples(x)) / 8, *prior, limit=200)[0]
     assert posterior.reliable
     assert posterior.log_z == pytest.approx(n_dim * np.log(each), abs=0.05)
+
+
+def test_points_that_nearly_coincide_leave_no_bin_far_above_the_others():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        points = rng.normal(size=(1, 4000)).round() + 3e-15 * rng.normal(size=4000)
+        values, weights = 30 * np.sin(points[0].argsort().argsort() / 9), np.full(4000, 1 / 4000)
+        term = Term(points[0], weights, 24, None)
+        term.refit(values, may_split=True)
+        assert np.ptp(term.factor.heights) <= 3 * DEEPEST

@@ -69,9 +69,9 @@ def test_a_stray_point_a_little_above_the_known_mode_is_climbed():
     stray = np.full((1, 20), 0.45 - 0.02)
     assert 3 < log_density(stray)[0] - context.ledger.peak < 10
     columns = special.ndtri(stray.T), None, log_density(stray), np.ones(1, bool)
-    context.ledger.append(Batch("climb", Kind.SEARCH, 0, *columns))
+    context.ledger.append(Batch("climb", Kind.CHOSEN, 0, *columns))
     search = go_on(search, context, log_density, 5000)
-    assert search.laplace.log_masses == pytest.approx([0, 0], abs=0.5)
+    assert search.laplace.centres[:, 0] == pytest.approx([0, -0.05], abs=1e-3)
 
 
 def test_without_a_search_any_basin_may_be_missing():
