@@ -44,7 +44,7 @@ def test_points_that_nearly_coincide_leave_no_bin_far_above_the_others():
     for seed in range(10):
         rng = np.random.default_rng(seed)
         points = rng.normal(size=(1, 4000)).round() + 3e-15 * rng.normal(size=4000)
-        values, weights = 30 * np.sin(points[0].argsort().argsort() / 9), np.full(4000, 1 / 4000)
+        values, weights = 1e4 * np.sin(points[0].argsort().argsort() / 9), np.full(4000, 1 / 4000)
         term = Term(points[0], weights, 24, None)
         term.refit(values, may_split=True)
         assert np.ptp(term.factor.heights) <= 3 * DEEPEST
