@@ -125,7 +125,7 @@ def trained(
     for step in range(n_steps):
         batch = slice(step * size, (step + 1) * size)
         log_own = trainer.look(axes[:, batch]) - log_proposals[batch]
-        if is_refreshing(step, n_steps, size):
+        if is_refreshing(step):
             for matrix, metric in zip(trainer.matrices, trainer.metrics, strict=True):
                 metric.refresh(matrix, np.ones(size, np.float32))
         own = np.exp(np.clip(log_own, -30, math.log(HEAVIEST)))

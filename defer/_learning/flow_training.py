@@ -30,7 +30,7 @@ STEP_LENGTH = 0.08
 # Splines learn more slowly, above all while the fit is poor. Else they do the scales' work, by a
 # bump that leaves a second ridge where there are no points.
 SPLINE_GAIN = 0.3
-N_WARMING_STEPS, REFRESH_PERIOD = 10, 40
+N_WARMING_STEPS, REFRESH_PERIOD = 10, 25
 # Added to the information, so that what the points hardly determine hardly moves.
 DAMPING, SPLINE_DAMPING = 0.03, 0.01
 
@@ -139,10 +139,8 @@ def learnt(block: Block, learner: Learner) -> Block:
     )
 
 
-def is_refreshing(step: int, n_steps: int, size: int) -> bool:
-    """The metric starts from a few batches. The last steps are too short to need a new one."""
-    is_due = step % REFRESH_PERIOD == 0 and n_steps - step > REFRESH_PERIOD / 2
-    return step * size < 3 * LEAST_BATCH or is_due
+def is_refreshing(step: int) -> bool:
+    return step < 3 or step % REFRESH_PERIOD == 0
 
 
 def length_at(step: int, n_steps: int, longest: float) -> float:
@@ -171,7 +169,7 @@ def trained(
     trainer = Trainer(learners)
     for step, batch in enumerate(np.resize(rows, (n_steps, size))):
         spread = trainer.look(points.take(batch, axis=0), values[batch], anchors[batch])
-        if is_refreshing(step, n_steps, size):
+        if is_refreshing(step):
             trainer.pull_back(trainer.trust)
             for learner, own in zip(learners, metrics, strict=True):
                 for matrix, metric in zip(learner.matrices, own, strict=True):
