@@ -4,9 +4,11 @@ from typing import Self, final
 import numpy as np
 from numpy.typing import NDArray
 
-from .._basics.typing import Floats
+from .._basics.typing import Floats, Indices
 
 _Singles = NDArray[np.float32]
+
+def whitener(moments: _Singles, order: Indices, relative: float, absolute: float) -> _Singles: ...
 
 @final
 class Matrix:
@@ -45,6 +47,6 @@ class Trainer:
     trust: _Singles
     pulls: _Singles
     def __new__(cls, learners: Sequence[Learner]) -> Self: ...
-    def look(self, rows: _Singles, values: Floats, anchors: Floats) -> float: ...
+    def look(self, rows: _Singles, values: Floats, anchors: Floats, batch: Indices) -> float: ...
     def pull_back(self, weights: _Singles) -> None: ...
     def move(self, length: float, spline_gain: float) -> None: ...

@@ -24,6 +24,37 @@ cdef double WALL = 1e7, RARE_LATENT = 2.5
 cdef double LEAST_LOG_SLOPE = -4, MOST_LOG_SLOPE = 2
 
 
+def whitener(
+    const float[:, ::1] moments, const Py_ssize_t[::1] order, double relative, double absolute
+):
+    """The inverse Cholesky factor, in the given order, of moments with a raised diagonal."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    cdef Py_ssize_t row, k, n = len(order)
+    if not moments.shape[0] == moments.shape[1] == n:
+        raise ValueError("each row and each column needs a place in the order")
+    for row in range(n):
+        if not 0 <= order[row] < n:
+            raise ValueError("the order is not one of the rows")
+    result, ordered = np.zeros((n, n), np.float32), np.empty((n, n))
+    if not n:
+        return result
+    cdef double[:, ::1] lower = ordered
+    cdef float[:, ::1] own_result = result
+    for row in range(n):
+        for k in range(row + 1):
+            lower[row, k] = moments[order[row], order[k]]
+        lower[row, row] += lower[row, row] * relative + absolute
+    factor, has_failed = dpotrf(ordered.T, overwrite_a=1)
+    if has_failed:
+        raise np.linalg.LinAlgError("the moments are not positive")
+    lower = dtrtri(factor, overwrite_c=1)[0].T
+    for row in range(n):
+        for k in range(row + 1):
+            own_result[order[row], order[k]] = <float>lower[row, k]
+    return result
+
+
 cdef class Matrix:
     """Trained entries, with their inputs and their product at so many points.
 
@@ -227,7 +258,8 @@ cdef class Trainer:
     cdef tuple learners
     cdef Py_ssize_t n_dim, n
     cdef double total_weight
-    cdef double[::1] own_residuals, furthest, room
+    cdef object ordered
+    cdef double[::1] own_residuals, own_ordered, furthest, room
     cdef float[::1] own_trust, own_pulls, weights
     cdef float[:, ::1] latent, scores
 
@@ -242,17 +274,27 @@ cdef class Trainer:
         self.n_dim, self.n, self.latent = learner.n_dim, learner.n, learner.images
         self.own_residuals, self.furthest, self.room = np.zeros((3, self.latent.shape[1]))
         self.residuals = np.asarray(self.own_residuals[: self.n])
+        self.own_ordered = self.ordered = np.empty(self.n)
         self.own_trust, self.own_pulls = self.trust, self.pulls = np.zeros((2, self.n), np.float32)
         self.scores, self.weights = padded(self.n_dim, self.n), padded(1, self.n)[0]
 
-    def look(self, const float[:, ::1] rows, const double[::1] values, const double[::1] anchors):
+    def look(
+        self,
+        const float[:, ::1] rows,
+        const double[::1] values,
+        const double[::1] anchors,
+        const Py_ssize_t[::1] batch,
+    ):
         """Set each point's residual log p - log q, its trust, and how much it wants log q to rise.
 
-        Here alone the points are rows. Returns the spread of the residuals.
+        Here alone the points are rows, of which `batch` picks. Returns the residuals' spread.
         """
         cdef Py_ssize_t row, i, n = self.n
-        if rows.shape[1] != self.n_dim or not rows.shape[0] == len(values) == len(anchors) == n:
+        if rows.shape[1] != self.n_dim or not rows.shape[0] == len(values) == len(anchors):
             raise ValueError("each point needs a value and an anchor")
+        for i in range(n):
+            if batch.shape[0] != n or not 0 <= batch[i] < rows.shape[0]:
+                raise ValueError("each place in the batch needs a point")
         cdef double[::1] residuals = self.own_residuals, furthest = self.furthest
         cdef float[:, ::1] latent = None
         cdef double square
@@ -262,13 +304,13 @@ cdef class Trainer:
             if latent is None:
                 for i in range(n):
                     for row in range(self.n_dim):
-                        learner.points[row, i] = rows[i, row]
+                        learner.points[row, i] = rows[batch[i], row]
             else:
                 learner.points[:, :] = latent
             learner.apply(residuals, self.room)
             latent = learner.images
         for i in range(n):
-            residuals[i], furthest[i] = values[i] - residuals[i], 0
+            residuals[i], furthest[i] = values[batch[i]] - residuals[i], 0
         for row in range(self.n_dim):
             for i in range(n):
                 square = latent[row, i] * latent[row, i]
@@ -276,10 +318,12 @@ cdef class Trainer:
                 furthest[i] = furthest[i] if furthest[i] > square else square
         for i in range(n):
             self.own_trust[i] = min(FAR_LATENT * FAR_LATENT / furthest[i], 1)
-        return self.set_pulls(anchors)
+        return self.set_pulls(anchors, batch)
 
-    cdef double set_pulls(self, const double[::1] anchors) except? -1:
-        cdef const double[::1] ordered = np.sort(self.residuals)
+    cdef double set_pulls(self, const double[::1] anchors, const Py_ssize_t[::1] batch) except? -1:
+        cdef double[::1] ordered = self.own_ordered
+        ordered[:] = self.own_residuals[: self.n]
+        self.ordered.sort()
         cdef Py_ssize_t i, first = 0, n_finite = 0, n = self.n
         for i in range(n):
             first += ordered[i] <= -WALL
@@ -301,7 +345,7 @@ cdef class Trainer:
             size += (pulls[i] - mean) ** 2 / n
         size = sqrt(size)
         for i in range(n):
-            pull = pulls[i] - mean + (size + LEAST_ANCHOR) * anchors[i]
+            pull = pulls[i] - mean + (size + LEAST_ANCHOR) * anchors[batch[i]]
             self.own_pulls[i] = pull * self.own_trust[i] / n
         return size * scale
 

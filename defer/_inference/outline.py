@@ -196,4 +196,5 @@ def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -
     """A long round can afford to measure with a fair fit. A short one needs a good one."""
     is_sound = state.standing is None or state.is_promising
     efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else FINE
-    return Aim(efficiency, (goal.tol or ENOUGH.tol) / 2, is_sound, is_crowded, n_left, goal.n_draws)
+    rise = goal.tol / 2 or 2 * ENOUGH.tol
+    return Aim(efficiency, rise, is_sound, is_crowded, n_left, goal.n_draws)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from .._basics.typing import Floats
 from .._core.flow import KNOTS
-from .._core.training import Learner, Matrix, Trainer
+from .._core.training import Learner, Matrix, Trainer, whitener
 from .._families.flow import Block, Flow
 
 # Many points can bear a larger batch, whose gradient is less noisy. Steps are counted as the least.
@@ -61,32 +61,13 @@ class Metric:
         """The scores must just have been pulled back, with the points' trust as weights."""
         factors = matrix.scores, matrix.inputs * np.sqrt(trust)
         moments = [each @ each.T / len(trust) for each in factors]
-        if all(np.isfinite(each).all() for each in moments) or not self.moments:
+        if math.isfinite(sum(each.trace() for each in moments)) or not self.moments:
             olds = self.moments or moments
             self.moments = [0.7 * old + 0.3 * new for old, new in zip(olds, moments, strict=True)]
             matrix.set_whitening(
                 whitener(self.moments[0], self.orders[0], 1e-2, 3 * DAMPING),
                 whitener(self.moments[1], self.orders[1], 1e-4, DAMPING),
             )
-
-
-def whitener(
-    moments: Singles, order: NDArray[np.intp], relative: float, absolute: float
-) -> Singles:
-    """The inverse Cholesky factor, in the given order, of moments with a raised diagonal."""
-    from scipy.linalg.lapack import dpotrf, dtrtri
-
-    result = np.empty(moments.shape, np.float32)
-    if len(order):
-        ordered = moments.take(order, 0).take(order, 1).astype(float)
-        diagonal = ordered.reshape(-1)[:: len(order) + 1]
-        diagonal += diagonal * relative + absolute
-        factor, has_failed = dpotrf(ordered.T, overwrite_a=1)
-        if has_failed:
-            raise np.linalg.LinAlgError("the moments are not positive")
-        places = order.argsort()
-        result[:] = dtrtri(factor, overwrite_c=1)[0].T.take(places, 0).take(places, 1)
-    return result
 
 
 def _spline_metric() -> Floats:
@@ -168,7 +149,7 @@ def trained(
     learners = [learner_of(*pair, size) for pair in zip(flow.blocks, metrics, strict=True)]
     trainer = Trainer(learners)
     for step, batch in enumerate(np.resize(rows, (n_steps, size))):
-        spread = trainer.look(points.take(batch, axis=0), values[batch], anchors[batch])
+        spread = trainer.look(points, values, anchors, batch)
         if is_refreshing(step):
             trainer.pull_back(trainer.trust)
             for learner, own in zip(learners, metrics, strict=True):

@@ -104,7 +104,9 @@ def test_a_new_block_changes_nothing_and_a_saved_flow_is_the_same():
 def trainer_at(points, values, anchors, blocks):
     learners = [learner_of(block, metrics_of(block), len(values)) for block in blocks]
     trainer = Trainer(learners)
-    spread = trainer.look(np.ascontiguousarray(points.T, np.float32), values, anchors)
+    order = np.roll(np.arange(len(values)), 1)
+    rows = np.ascontiguousarray(points.T[order], np.float32)
+    spread = trainer.look(rows, values[order], anchors[order], order.argsort())
     return trainer, learners, spread
 
 
@@ -218,7 +220,9 @@ def test_a_trainer_refuses_other_shapes_and_stays_put_where_nothing_is_finite():
     assert spread == 0
     assert_allclose(learner.matrices[0].entries, block.linear, rtol=1e-6)
     with pytest.raises(ValueError, match="a value and an anchor"):
-        trainer.look(np.zeros((8, 2), np.float32), np.zeros(7), np.zeros(8))
+        trainer.look(np.zeros((8, 2), np.float32), np.zeros(7), np.zeros(8), np.arange(8))
+    with pytest.raises(ValueError, match="needs a point"):
+        trainer.look(np.zeros((7, 2), np.float32), np.zeros(7), np.zeros(7), np.arange(8))
     with pytest.raises(ValueError, match="a weight"):
         trainer.pull_back(trainer.pulls[1:])
     for learners in [], [None], [learner, learner_of(block, metrics_of(block), 9)]:
