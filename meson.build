@@ -67,7 +67,7 @@ if cc.get_id() == 'gcc'
   # Otherwise it unrolls a loop over a vector's 16 lanes, and then fails to vectorise it.
   vectorising += '--param=max-completely-peel-times=8'
 endif
-vectorised = ['cube', 'flow', 'mixture', 'products', 'training']
+vectorised = ['cube', 'flow', 'logistics', 'mixture', 'products', 'training']
 foreach source : run_command(list_files, '*.pyx', check: true).stdout().split()
   py.extension_module(
     import('fs').stem(source),

@@ -14,12 +14,12 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from .._basics.typing import Flags, Floats
-from .._core.logistics import log_odds, quantiles
+from .._core.logistics import N_LOGISTICS, log_odds, quantiles
 from .._files.container import Record
 from .._files.stored import Stored
 from .base import Family, compact, finite_array, log_normal
 
-N_LOGISTICS, N_HIDDEN_LAYERS = 5, 2
+N_HIDDEN_LAYERS = 2
 # In log units, the range of a width, and the most that a share may lie below the largest.
 LOG_WIDTHS, LOG_LEAST_SHARE = (-12, 4), -30
 BLUR = 0.15

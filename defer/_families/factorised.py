@@ -14,6 +14,7 @@ from numpy.random import Generator
 
 from .._basics.typing import Flags, Floats
 from .._basics.weights import log_sum
+from .._core.bins import located
 from .._files.container import Record
 from .._files.stored import Stored
 from .base import Family, finite_array, log_normal, pick
@@ -47,11 +48,11 @@ class Factor(Stored):
         return self.centre + self.scale * places * np.sqrt(2 / (1 - places * places))
 
     def log_density(self, places: Floats) -> Floats:
-        bins, fractions = self._located(places)
+        bins, fractions = located(self.edges, places)
         return np.asarray(self.heights[bins] + self.rises[bins] * fractions - self._log_mass)
 
     def cdf(self, places: Floats) -> Floats:
-        bins, fractions = self._located(places)
+        bins, fractions = located(self.edges, places)
         within = fractions * exprel(self.rises[bins] * fractions) / exprel(self.rises[bins])
         return np.asarray(np.cumsum(self.masses)[bins] - self.masses[bins] * (1 - within))
 
@@ -60,10 +61,6 @@ class Factor(Stored):
         rises = np.where(abs(self.rises) < 1e-9, 1e-9, self.rises)[bins]
         fractions = np.log1p(within * np.expm1(rises)) / rises
         return np.asarray(self.edges[bins] + np.diff(self.edges)[bins] * fractions.clip(0, 1))
-
-    def _located(self, places: Floats) -> tuple[np.typing.NDArray[np.intp], Floats]:
-        bins = np.searchsorted(self.edges[1:-1], places, side="right")
-        return bins, (places - self.edges[bins]) / np.diff(self.edges)[bins]
 
     @cached_property
     def _log_masses(self) -> Floats:

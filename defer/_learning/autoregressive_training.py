@@ -11,8 +11,9 @@ import numpy as np
 
 from .._basics.typing import Floats
 from .._basics.weights import clipped, evenly_picked, log_sum
+from .._core.logistics import N_LOGISTICS, scored
 from .._core.training import Matrix
-from .._families.autoregressive import LOG_WIDTHS, N_LOGISTICS, Autoregressive, input_ranks
+from .._families.autoregressive import LOG_WIDTHS, Autoregressive, input_ranks
 from .flow_training import Metric, Singles, is_refreshing, length_at
 
 STEP_LENGTH = 0.04
@@ -40,22 +41,21 @@ class Trainer:
     def look(self, axes: Singles) -> Singles:
         """The log density at standardised points. The matrices' scores become its gradients."""
         *hidden, output = self.matrices
-        slopes, units = [], slice(1 + self._n_dim, None)
+        slopes, known, units = [], slice(1, 1 + self._n_dim), slice(1 + self._n_dim, None)
         for matrix in self.matrices:
-            matrix.inputs[1 : units.start] = axes
+            matrix.inputs[known] = axes
         for matrix, above in zip(hidden, self.matrices[1:], strict=True):
             matrix.apply()
             sums = matrix.product
             factors = 1 / np.sqrt(1 + sums * sums)
             np.multiply(sums, factors, out=above.inputs[units])
             slopes.append(factors * factors * factors)
-        shape = self._n_dim, 3, N_LOGISTICS, -1
         output.apply()
-        log_densities = mixed(axes, output.product.reshape(shape), output.scores.reshape(shape))
+        densities = scored(output.inputs[known], output.product, output.scores, LOG_WIDTHS)
         for layer in reversed(range(len(hidden))):
             (above := self.matrices[layer + 1]).pull_back()
             np.multiply(above.at_inputs[units], slopes[layer], out=hidden[layer].scores)
-        return log_densities
+        return np.asarray(np.log(densities).sum(axis=0))
 
     def move(self, pulls: Floats, length: float) -> None:
         """Along the natural gradient of `pulls @ log q`, if that is finite."""
@@ -70,25 +70,6 @@ class Trainer:
         *hidden, output = (matrix.entries.astype(float) for matrix in self.matrices)
         output = output.reshape(self._start.output.shape)
         return replace(self._start, hidden=tuple(hidden), output=output)
-
-
-def mixed(axes: Singles, outputs: Singles, gradients: Singles) -> Singles:
-    """The log density of the outputs' logistics. Its gradients are written in their shape."""
-    shares = np.exp(np.maximum(outputs[:, 0] - outputs[:, 0].max(axis=1, keepdims=True), -20))
-    shares /= shares.sum(axis=1, keepdims=True)
-    sharpness = np.exp(-outputs[:, 2].clip(*LOG_WIDTHS))
-    # Further out, single precision would underflow, and take many times as long.
-    offsets = ((axes[:, None] - outputs[:, 1]) * sharpness).clip(-40, 40)
-    odds = np.exp(offsets)
-    above = 1 / (1 + odds)
-    terms = shares * sharpness * (odds * above * above)
-    densities = terms.sum(axis=1)
-    terms /= densities[:, None]
-    falls = terms * (1 - 2 * above)
-    np.subtract(terms, shares, out=gradients[:, 0])
-    np.multiply(falls, sharpness, out=gradients[:, 1])
-    np.subtract(falls * offsets, terms, out=gradients[:, 2])
-    return np.asarray(np.log(densities).sum(axis=0))
 
 
 def trained(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._basics.typing import Floats, Indices
 from .._basics.weights import normalised
-from .._core.splits import best_splits
+from .._core.bins import best_splits
 from .._families.factorised import Factor, Factorised, exprel
 
 N_SWEEPS, N_SPLITTINGS = 5, 2

@@ -91,7 +91,7 @@ def test_recentring_keeps_the_density(seed, n_dim):
 @given(seeds, st.integers(1, 4))
 def test_a_trainer_has_the_networks_density_and_its_gradients(seed, n_dim):
     network = random_network(n_dim, rng := np.random.default_rng(seed))
-    points, trainer = network.inverse(rng.normal(size=(n_dim, 20))), Trainer(network, 20)
+    points, trainer = network.inverse(rng.normal(size=(n_dim, 70))), Trainer(network, 70)
     found = trainer.look(np.float32(network.standardised(points))) - np.log(network.spreads).sum()
     assert_allclose(found, before := log_density(network, points), atol=1e-3)
     *hidden, output = ways = [

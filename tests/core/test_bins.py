@@ -1,11 +1,19 @@
-"""The compiled search for a bin's best split, against a regression at every row."""
+"""The compiled searches for a point's bin and for a bin's best split, against plain ones."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from defer._core.splits import best_splits
+from defer._core.bins import best_splits, located
+
+
+@given(st.sets(st.integers(-9, 9), min_size=2), st.lists(st.integers(-24, 24)))
+def test_each_point_gets_its_bin(edges, doubled):
+    edges, points = np.array(sorted(edges), float), np.array(doubled) / 2
+    bins, fractions = located(edges, points)
+    assert list(bins) == [sum(edges[1:-1] <= point) for point in points]
+    assert edges[bins] + fractions * np.diff(edges)[bins] == pytest.approx(points)
 
 
 def explained(x, y, weights):

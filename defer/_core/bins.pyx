@@ -1,8 +1,27 @@
-"""Where to split each bin of a piecewise-linear regression."""
+"""The bins of a piecewise-linear function: which one holds a point, and where to split each."""
 
 from libc.math cimport fabs
 
 import numpy as np
+
+
+def located(const double[::1] edges, const double[:] points):
+    """By point, its bin, and the share of that below it. The outer bins take all beyond them."""
+    if len(edges) < 2:
+        raise ValueError("a bin needs two edges")
+    result = np.empty(len(points), np.intp), np.empty(len(points))
+    cdef Py_ssize_t[::1] bins = result[0]
+    cdef double[::1] fractions = result[1]
+    cdef Py_ssize_t i, first, n, half
+    for i in range(points.shape[0]):
+        first, n = 0, edges.shape[0] - 1
+        while n > 1:  # with no branch on the point, which could not be predicted
+            half = n // 2
+            first += half * (edges[first + half] <= points[i])
+            n -= half
+        bins[i] = first
+        fractions[i] = (points[i] - edges[first]) / (edges[first + 1] - edges[first])
+    return result
 
 
 cdef struct Sums:

@@ -1,5 +1,6 @@
 from .._basics.typing import Floats, Indices
 
+def located(edges: Floats, points: Floats) -> tuple[Indices, Floats]: ...
 def best_splits(
     firsts: Indices, x: Floats, y: Floats, weights: Floats, least_points: int
 ) -> tuple[Indices, Floats]: ...
