@@ -198,9 +198,13 @@ def test_each_mode_has_its_own():
     heavy, light = normal([0.3, 0.2], 0.01), normal([0.7, 0.6], 0.02)
     post = run(lambda x: np.logaddexp(heavy(x), light(x) - 2), lambda u: u**2, n_dim=2)
     assert post.density.error < 0.01
-    for mode, centre in zip(post.by_mode(), ([0.3, 0.2], [0.7, 0.6]), strict=True):
+    centres = [0.3, 0.2], [0.7, 0.6]
+    for mode, centre, own in zip(post.by_mode(), centres, (heavy, light), strict=True):
         assert mode.density.log_z == mode.log_z
-        assert mode.density.error < 0.02
+        # Noise in the mode's log Z looks like mass that the fit has leaked.
+        assert mode.density.error < 0.005 + 3 * mode.log_z_err
+        draws = mode.density.sample(5000, rng=0)
+        assert abs(np.mean(mode.density.logpdf(draws) - own(draws))) < 0.005
         assert_allclose(mode.density.mean(), centre, atol=0.002)
 
 
