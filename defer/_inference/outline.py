@@ -16,7 +16,7 @@ from .goal import Goal
 from .run.ledger import N_REPLICATES
 from .run.requests import Asking, Context, Request
 from .search.evaluator import Evaluator
-from .search.searching import Search, finished, least_search, searched
+from .search.searching import Search, finished, least_search, searched, with_symmetries
 from .state import RunState
 from .warm_start import is_same_model, warm_contest
 
@@ -47,7 +47,7 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
     is_spent = goal.max_evals - n_first < (N_REPLICATES if ledger.n_measured else 1)
     if is_spent or (state and state.meets(goal, n_first)):
         return None
-    n_end = n_first + (n := round_size(goal, context))
+    n_end = n_first + (n := round_size(goal, context, bool(state and state.has_gap)))
     if state is None:
         state = RunState(Search.start(context), warm_contest(context))
         if state.contest.candidates and not n_first:  # a warm start begins by measuring
@@ -98,6 +98,8 @@ def with_search(
     state, n_spent = replace(state, search=search), context.ledger.n_evals - n_first
     if can_measure and (n_first + n >= goal.max_evals or state.has_searched(goal)):
         search = yield from finished(search, context, int(OVERTIME * n_spent))
+        n_left = goal.max_evals - context.ledger.n_evals
+        search = yield from with_symmetries(search, context, int(LAST_SHARE * n_left))
     return replace(state, search=search)
 
 
@@ -143,14 +145,16 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     return replace(state, contest=contest)
 
 
-def round_size(goal: Goal, context: Context) -> int:
-    """The first is larger if the run is sure to be long, and the last takes all that is left."""
+def round_size(goal: Goal, context: Context, has_gap: bool) -> int:
+    """The first is larger if the run is sure to be long, and the last takes what is left."""
     n_evals, n_dim = context.ledger.n_evals, context.n_dim
     n_sure = max(goal.n_eff, 0 if goal.smallest_basin else 2 * least_search(n_dim))
     n_sure = min(n_sure, goal.max_evals) if goal.can_end_early else goal.max_evals
     n = max(FIRST_ROUND * (n_dim + 1), n_sure / 8, 16 * context.settings.batch_size) + n_evals
     n, n_left = min(n, MAX_ROUND), goal.max_evals - n_evals
-    return n_left if n_left < 2.5 * n else int(n)
+    # After one gap, the next check may well find another, which takes a further round to learn.
+    n_last = n_left // 2 if has_gap and n_left > max(n_evals / 2, 2 * LONG_ROUND) else n_left
+    return n_last if n_left < 2.5 * n else int(n)
 
 
 def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:

@@ -7,6 +7,9 @@ import pytest
 from scipy import special, stats
 
 import defer
+from defer._inference.goal import Goal
+from defer._inference.outline import round_size
+from rounds import new_context
 
 N_DIM = 7
 PRIOR = [(-5, 5)] * N_DIM
@@ -116,3 +119,9 @@ def test_a_warm_start_and_its_goal_survive_a_checkpoint(earlier, tmp_path):
     resumed = defer.load(tmp_path / "run.defer").run(LAW.logpdf, vectorized=True)
     assert resumed.log_z == run.run(LAW.logpdf, vectorized=True).log_z
     assert resumed.smallest_basin <= 0.05
+
+
+@pytest.mark.parametrize(("has_gap", "size"), [(False, 60_000), (True, 30_000)])
+def test_a_long_run_with_a_gap_keeps_a_round_in_hand(has_gap, size):
+    (context := new_context(3)).ledger.n_evals = 40_000
+    assert round_size(Goal(100_000), context, has_gap) == size

@@ -194,3 +194,16 @@ def test_a_swap_that_leaves_the_first_mode_in_place_is_tried_at_a_higher_one():
         task = symmetry.tested(state, known, 0, Evaluator(context, transform, 500), 500)
         sizes.append(len((state := play(task, context, log_likelihood)).folding))
     assert sizes == [2, 6]
+
+
+@pytest.mark.parametrize(("n_dim", "max_evals"), [(16, 1500), (21, 1800), (24, 3000)])
+def test_a_run_that_is_too_short_to_search_still_tests_for_symmetry(n_dim, max_evals):
+    mean = np.r_[np.linspace(0.15, 0.85, 4), np.full(n_dim - 4, 0.5)]
+
+    def log_likelihood(u):
+        return normal(np.hstack([np.sort(u[:, :4]), u[:, 4:]]), mean, 0.02)
+
+    run = defer.Inference([(0, 1)] * n_dim, max_evals=max_evals, rng=0)
+    while not run.done:
+        run.tell(log_likelihood(run.ask()))
+    assert run.posterior().log_z == pytest.approx(np.log(24), abs=0.3)

@@ -13,7 +13,7 @@ from ..fit.laplace import KnownModes, Laplace
 from ..run.requests import Asking, Context
 from .climbers import Climbers
 from .evaluator import Evaluator
-from .modes import Modes, laplace_at
+from .modes import ModeIndex, Modes, laplace_at
 from .optimiser import Optimiser
 from .periodicity import PLACES, periodic_axes
 from .seeders import SEEDERS
@@ -147,3 +147,13 @@ def finished(search: Search, context: Context, n_allowed: int) -> Asking[Search]
     waiting = (each.climbers for each in search.accounts)
     yield from optimiser.finish(reduce(Climbers.joined, waiting, optimiser.climbers))
     return replace(search, modes=optimiser.modes)
+
+
+def with_symmetries(search: Search, context: Context, n_allowed: int) -> Asking[Search]:
+    """A short search may have had no room for the test, which is the cheapest way to more modes."""
+    if search.is_astray or not len(search.laplace):
+        return search
+    evaluator = Evaluator(context, search.transform, n_allowed)
+    evaluator.step, known = "symmetry", ModeIndex(search.laplace, search.transform)
+    symmetry = yield from tested(search.symmetry, known, search.modes.jitter, evaluator, n_allowed)
+    return replace(search, symmetry=symmetry)

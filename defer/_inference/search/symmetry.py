@@ -82,8 +82,11 @@ def tested(
     group, surplus = state.folding.group, list(state.surplus)
     # Those that move the fewest axes come first, so that they generate the rest.
     for row in sorted(candidates[holds], key=lambda row: int(np.sum(row != np.arange(n_dim)))):
-        if (group == row).all(axis=1).any() or evaluator.n_left < N_WITNESSES:
+        if (group == row).all(axis=1).any():
             continue
+        if evaluator.n_left < N_WITNESSES:  # a later test takes up the rest
+            state = replace(state, n_tested=0)
+            break
         found = yield from evaluator.values(images(witnesses[1:].T, row[None]).T)
         if np.isclose(found, values[1:], 1e-6, same).all():
             larger = extended(group, row)
