@@ -18,7 +18,7 @@ HEAVY_TAILS = (0.7, 0.02), (0.55, 0.08)
 SUSPECT_PARETO_K = 0.35, 0.75
 # Walkers find from a tenth to most of what a fit lacks. Beyond these shares of the mass, a run goes
 # on learning if it can, and is flagged if it cannot.
-MOST_GAP, FLAGGED_GAP = 0.003, 0.015
+MOST_GAP, FLAGGED_GAP = 0.003, 0.03
 # Stages disagree if they differ by more than both of these: in log Z, and in standard errors.
 DISAGREEMENT = 0.05, 4
 NOISY = 0.5  # a standard deviation of log L, which alone wastes a fifth of the draws
