@@ -79,7 +79,7 @@ def _headline(ours: Sequence[Row], found: dict[tuple[str, str], Row]) -> str:
             text += (
                 f" On {len(names)} of the smaller ones, {peer} at its defaults is right on "
                 f"{sum(map(is_right, theirs))} and `infer` on {sum(map(is_right, same))}, with "
-                "median own times of {:,.0f} and {:,.0f} seconds.".format(*times)
+                "median own times of {:,.0f} and {:,.1f} seconds.".format(*times)
             )
     return text
 

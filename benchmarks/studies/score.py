@@ -1,6 +1,6 @@
 """The score of `infer`: fixed problems on paired seeds, beside a stored baseline.
 
-On one core the full tier takes about 70 minutes, and `--quick` about twelve. Either can be
+On one core the full tier takes about 20 minutes, and `--quick` about five. Either can be
 stopped and started again. It scores the installed defer, so to score another commit, install that
 and name it with `--label`.
 """
@@ -19,7 +19,7 @@ from score_cases import GROUPS, Case, cases, measured
 from score_tables import comparison, paired
 from store import Row, Store, hardware
 
-BASELINE, CURRENT = "061bf45", "58044f7"  # the commits of the kept runs
+BASELINE, CURRENT = "061bf45", "380cc84"  # the commits of the kept runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
