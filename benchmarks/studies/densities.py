@@ -233,7 +233,7 @@ def _fits_table(rows: Sequence[Row], flows: Sequence[Row]) -> dict[str, str]:
     beside = [
         [
             f"`{row['name']}`",
-            f"{ours[0]:z.3f} ({ours[3]:.0f} s)",
+            f"{ours[0]:z.3f} ({ours[3]:.1f} s)",
             f"{ours[2]:.2f}",
             f"{row['kl']:.2f} ({row['seconds']:.0f} s)",
         ]

@@ -57,7 +57,7 @@ def _line(method: str, runs: Sequence[Row]) -> list[str]:
         len(runs) - len(errors),
     )
     n_evals, seconds = (np.median([run[key] for run in runs]) for key in ("n_evals", "own_seconds"))
-    return [method, *map(str, counts), f"{n_evals:,.0f}", f"{seconds:,.0f}"]
+    return [method, *map(str, counts), f"{n_evals:,.0f}", f"{seconds:,.1f}"]
 
 
 def _headline(ours: Sequence[Row], found: dict[tuple[str, str], Row]) -> str:
