@@ -119,7 +119,7 @@ def test_a_peer_is_judged_by_its_own_error_bar(tmp_path, monkeypatch, capsys):
         store.Store("peers", True).append("dynesty", [{"problem": name, "seed": 0} | figures])
     run.main(["peers", "--quick", "--data", ".", "--methods"])
     text = capsys.readouterr().out
-    assert "| dynesty | 3 | 0 | 1 | 1 | 1 | 2,000 | 5 |" in text
+    assert "| dynesty | 3 | 0 | 1 | 1 | 1 | 2,000 | 5.0 |" in text
     assert "dynesty at its defaults is right on 1 and `infer` on 3" in text
 
 

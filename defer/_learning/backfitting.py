@@ -129,4 +129,4 @@ class Term:
         """The rows at which two lines would do better than a bin's one, beyond chance."""
         weights = self._weights
         rows, gains = best_splits(self._firsts, self._fractions, errors, weights, LEAST_POINTS)
-        return rows[gains > PRICE * (np.square(weights * errors).sum() + 1e-5)]
+        return rows[gains > PRICE * (float(np.square(weights * errors).sum()) + 1e-5)]

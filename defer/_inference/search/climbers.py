@@ -108,7 +108,7 @@ def iteration(
     n_least = m * N_LINE_POINTS
     n_idle = min(-n_least % max(evaluator.batch_size, 1), evaluator.n_left - n_least)
     n = min(N_LINE_POINTS + max(n_idle, 0) // m, MAX_LINE_POINTS)
-    steps = work.line(n, rng.uniform(0.7, 1.4, m), np.asarray(evaluator.about_one(m) ** 0.01))
+    steps = work.line(n, rng.uniform(0.7, 1.4, (m,)), np.power(evaluator.about_one(m), 0.01))
     points, is_bent = transform.moved(z, steps)
     heights = (yield from evaluator.values(points)), transform.log_prior(points)
     can_afford_hessian = n_pairs(n_dim) + iteration_cost(n_dim) <= evaluator.n_allowed
