@@ -1,6 +1,6 @@
 """The score of `infer`: fixed problems on paired seeds, beside a stored baseline.
 
-On one core the full tier takes about 20 minutes, and `--quick` about five. Either can be
+On one core the full tier takes about 16 minutes, and `--quick` about two. Either can be
 stopped and started again. It scores the installed defer, so to score another commit, install that
 and name it with `--label`.
 """
