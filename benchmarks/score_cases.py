@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import defer
 from measure import Target
 from problems import Problem
+from problems.applied import APPLIED
 from problems.everyday import EVERYDAY
 from problems.outside import OUTSIDE, make_outside
 from problems.planets import eprv3
@@ -58,6 +59,7 @@ GROUPS = {
     "outside, a tenth": Group(tuple(OUTSIDE), (1, 3)),
     "everyday": Group(tuple(EVERYDAY), (3, 10)),
     "everyday, warm": Group(tuple(EVERYDAY), (1, 3)),
+    "applied": Group(tuple(APPLIED), (1, 3)),
     "ridge": Group(tuple(RIDGES), (3, 20)),
     "ridge, one mode": Group(tuple(RIDGES), (3, 20)),
     "ridge, 20,000": Group(tuple(RIDGES), (1, 20)),
@@ -74,7 +76,7 @@ GROUPS = {
 
 def cases(is_full: bool, has_data: bool) -> Iterator[Case]:
     """List the runs of a tier. The quick tier's are among the full one's."""
-    with_data = {*EVERYDAY, *WITH_DATA, *PERIODIC[2:], *TWO_PLANETS}
+    with_data = {*EVERYDAY, *APPLIED, *WITH_DATA, *PERIODIC[2:], *TWO_PLANETS}
     with_data |= {name for name, listing in OUTSIDE.items() if listing.has_data}
     for group, (problems, n_seeds) in GROUPS.items():
         for name in problems:
@@ -109,7 +111,7 @@ def set_up(case: Case, folder: Path) -> tuple[Problem, dict[str, Any]]:
     if group in RIDGE_OPTIONS:
         offered = inspect.signature(defer.infer).parameters  # the release has no smallest_basin
         return RIDGES[name](), {k: v for k, v in RIDGE_OPTIONS[group].items() if k in offered}
-    problem = EVERYDAY[name](folder)
+    problem = (EVERYDAY | APPLIED)[name](folder)
     options: dict[str, Any] = {"tol": LOOSE_TOL}
     if group == "everyday, warm":
         first = {"vectorized": True, "rng": 1000 + seed, "progress": False}
