@@ -37,8 +37,7 @@ def regions_of(fit: Fit, modes: KnownModes, rng: np.random.Generator) -> Regions
     if len(modes) and any(isinstance(part.family, Autoregressive | Factorised) for part in fit):
         fit = (modes.heaviest(),)
     elif len(modes) and len(fit) > 1:  # a part that holds no mode is the end of another's ridge
-        z = modes.part.transform.inverse(modes.part.normals.means.T)
-        claims = np.array([part.log_density(z) + np.log(part.weight) for part in fit])
+        claims = np.array([part.log_density(modes.tops) + np.log(part.weight) for part in fit])
         fit = tuple(fit[number] for number in np.unique(claims.argmax(axis=0)))
     offsets = fit[0].transform.offsets
     offsets = np.zeros(n_dim) if offsets is None else np.nan_to_num(offsets)
@@ -62,7 +61,7 @@ def without_loose_ends(regions: Regions, modes: KnownModes, rng: np.random.Gener
     rows = evenly_picked(np.log(regions.weights), 1000)
     steps = regions.scales[rows] @ rng.standard_normal((len(rows), regions.means.shape[1], 1))
     labels = modes_of(regions, shifted((regions.means[rows] + steps[..., 0]).T, -regions.turns))
-    tops = images(modes.part.transform.inverse(modes.part.normals.means.T), modes.folding.group)
+    tops = images(modes.tops, modes.folding.group)
     is_kept = np.isin(labels, labels[log_terms(regions, tops).argmax(axis=0)])
     is_kept |= np.bincount(labels, regions.weights)[labels] > LOOSE_END / len(modes.folding)
     return Regions(

@@ -66,7 +66,8 @@ class Stage:
         self._context, ledger = context, context.ledger
         self._first_batch, self._number = len(ledger.batches), ledger.n_rows
         self._leader = leader = contest.leader
-        self.is_global, self.modes = ENTRANTS[leader.entrant].is_global, modes
+        self.is_global = ENTRANTS[leader.entrant].is_global and len(leader.fit) == 1
+        self.modes = modes
         self.earlier_log_z = leader.earlier_log_z
         self.rough_log_z, self.rough_error = -math.inf, math.inf
         rivals = [

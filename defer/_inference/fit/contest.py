@@ -12,6 +12,7 @@ from ..._files.stored import Stored
 from ..run.ledger import Kind, Rows
 from ..run.requests import Asking, Context, Request
 from .candidate import Candidate, next_beta
+from .copying import copies
 from .entrants import (
     ENTRANTS,
     FAIR,
@@ -137,7 +138,7 @@ def learnt(
         if (number := next_entrant(contest.candidates, contest.n_spent, now)) is not None:
             contest = contest.with_candidate(entered(number, contest, modes, context))
         if is_settled(contest.candidates, aim):
-            break
+            return (yield from with_copies(contest, modes, context, n_left))
         sizes = {each: batch_size(each, context) for each in contest.candidates}
         promises = {each: promise(each, contest.candidates, aim) for each in sizes}
         chosen = min(sizes, key=lambda each: (spent[each.entrant] + sizes[each]) / promises[each])
@@ -153,6 +154,21 @@ def learnt(
         if contest.leader.log_z > -math.inf and not context.ledger.n_measured:
             context.report(log_z=contest.leader.log_z)
     return contest
+
+
+def with_copies(
+    contest: Contest, modes: KnownModes, context: Context, n_allowed: int
+) -> Asking[Contest]:
+    """Of the leader's heaviest part, at modes like its own. One batch sets their weights."""
+    leader = contest.leader
+    if not (more := copies(leader.fit, leader.log_z, modes)):
+        return contest
+    # Its earlier draws never came near them.
+    leader = replace(leader, fit=normalised_fit([*leader.fit, *more]), batches=leader.batches[:0])
+    if (size := batch_size(leader, context)) > 2 * n_allowed:
+        return contest
+    leader = yield from drawn(leader, min(size, n_allowed), modes, context)
+    return contest.with_draws(trained(leader, modes, context))
 
 
 def entered(number: int, contest: Contest, modes: KnownModes, context: Context) -> Candidate:

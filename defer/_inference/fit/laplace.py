@@ -87,6 +87,17 @@ class KnownModes:
     def n_effective(self) -> float:
         return float(1 / np.square(self.part.normals.weights).sum()) if len(self) else 0.0
 
+    @cached_property
+    def tops(self) -> Floats:
+        """By normal, a column of z."""
+        return self.part.transform.inverse(self.part.normals.means.T)
+
+    @cached_property
+    def log_heights(self) -> Floats:
+        """The log likelihood that the normals give there."""
+        log_priors = self.part.transform.forward(self.tops)[1]
+        return np.asarray(self.part.normals.log_heights - log_priors + self.log_mass)
+
     def heaviest(self, among: Flags | None = None) -> Part:
         """As many of the normals as a mixture may have."""
         rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
@@ -97,12 +108,11 @@ class KnownModes:
 
     def log_shortfalls(self, fit: Fit, log_z: float) -> Floats:
         """By normal, how much too low the fit is there. Its own draws give `log_z`."""
-        part, log_share = self.part, self.log_mass - max(log_z, self.log_mass - 50)
-        z = part.transform.inverse(part.normals.means.T)
-        log_heights = part.normals.log_heights - part.transform.forward(z)[1] + log_share
-        does_matter = np.log(part.normals.weights) + log_share > LEAST_LOG_SHARE
+        log_z = max(log_z, self.log_mass - 50)
+        does_matter = np.log(self.part.normals.weights) + self.log_mass - log_z > LEAST_LOG_SHARE
         # The centre of a mode that the fold cuts may have images where no folded fit need reach.
-        return np.where(does_matter, log_heights - log_fit(fit, self.folding.folded(z)), -np.inf)
+        log_fits = log_fit(fit, self.folding.folded(self.tops))
+        return np.where(does_matter, self.log_heights - log_z - log_fits, -np.inf)
 
     def _normals_at(self, laplace: Laplace) -> NormalMixture:
         axes, lengths, _ = np.linalg.svd(laplace.scales)
