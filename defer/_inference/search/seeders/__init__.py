@@ -2,6 +2,7 @@
 
 from ..seeds import Seeder
 from .axis_scans import AxisScans
+from .crossovers import Crossovers
 from .heavy_draws import HeavyDraws
 from .hints import Hints
 from .hops import Hops
@@ -25,4 +26,5 @@ SEEDERS: tuple[Seeder, ...] = (
     Slabs(),
     AxisScans(),
     Hops(),
+    Crossovers(),
 )
