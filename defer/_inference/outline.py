@@ -69,6 +69,7 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
 
         n_left = n_end - ledger.n_evals  # a late find needs its share, however long the search was
         n_learn = int(max(n_left - MEASURE_SHARE * n, n_left / 2 * has_new_mode))
+        n_learn = min(n_learn, goal.spare(ledger.n_evals))
         aim = aim_of(state, goal, n, search.is_crowded(modes), goal.max_evals - ledger.n_evals)
         contest = yield from learnt(contest, modes, context, n_learn, aim)
         state = replace(state, contest=contest)
@@ -165,7 +166,7 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
         n_lacking = search.modes.n_spent * (1.02 / state.search_progress(goal) - 1)
         return min(max(n_lacking, least), LONG_SEARCH_SHARE * n)
     if not state.contest.candidates:
-        return SEARCH_SHARES[-1][-1] * n
+        return SEARCH_SHARES[-1][-1] * min(n, goal.spare(n_evals))
     if state.contest.is_open_ended:
         return SEARCH_SHARES[search.is_promising][0] * n
     grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
@@ -181,7 +182,7 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
             standing.n_draws * (1 / goal.progress(standing) - 1),
             goal.max_evals - n_evals,
         )
-        n_spare = max(n_left - 1.4 * n_lacking, least) if n_left > 0.6 * n_lacking else n
+        n_spare = max(0.9 * n_left - 1.4 * n_lacking, least) if n_left > 0.3 * n_lacking else n
         return min(n_usual, n_spare)
     if goal.can_end_early or standing is None or not standing.is_sound:
         return n_usual
