@@ -32,6 +32,7 @@ def copies(fit: Fit, log_z: float, modes: KnownModes) -> Fit:
     due = source.weight * masses / masses[own]
     given = np.array([part.weight for part in fit]) @ is_held
     is_due = (due > np.maximum(2 * given, LEAST_WEIGHT)) & is_alike
+    is_due &= modes.numbers != modes.numbers[own]  # a fold may cut a mode in two
     places = ndtr(modes.tops)
     rows = np.flatnonzero(is_due)[: max(MAX_PARTS - len(fit), 0)]
     return tuple(moved(source, places[:, k] - places[:, own], due[k]) for k in rows)
