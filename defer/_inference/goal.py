@@ -54,13 +54,13 @@ class Goal:
 
     def n_draws(self, efficiency: float) -> float:
         """That a fit with this efficiency takes to meet it."""
-        for_tol = (1 - efficiency) / self.tol**2 if self.tol else 0
+        for_tol = (1 - efficiency) / self.tol / self.tol if self.tol else 0
         return max(self.n_eff, least_n_eff(efficiency), for_tol) / max(efficiency, 1e-9)
 
     def spare(self, n_evals: int) -> int:
-        """What is left beyond the draws of an all but perfect fit; or all, if those are too many."""
-        n_left, n_needed = self.max_evals - n_evals, int(1.2 * self.n_draws(0.9))
-        return n_left - n_needed * (n_needed < n_left)
+        """What is left beyond the draws of an all but perfect fit; all, if those are too many."""
+        n_left, n_needed = self.max_evals - n_evals, 1.2 * self.n_draws(0.9)
+        return int(n_left - n_needed) if n_needed < n_left else n_left
 
     def is_met(self, standing: Standing | None) -> bool:
         """As far as the estimate goes."""

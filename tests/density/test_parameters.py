@@ -220,7 +220,7 @@ def test_a_flagged_run_marks_its_density_and_one_without_draws_has_none():
         short, tiny, empty = (
             run(function, [(0, 1)] * 2, n_eff=None, max_evals=budget)
             for function, budget in (
-                (normal(0.4, 0.1), 330),
+                (normal(0.4, 0.1), 270),
                 (normal(0.4, 1e-3), 20),
                 (lambda x: np.full(len(x), -math.inf), 200),
             )

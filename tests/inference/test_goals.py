@@ -63,6 +63,14 @@ def test_a_smallest_basin_that_is_no_share_is_refused(share):
         defer.Inference(PRIOR, smallest_basin=share)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_of_one_round_keeps_the_draws_that_it_needs(seed):
+    posterior = fit(
+        lambda x: stats.norm.logpdf(x[:, 0], 1, 0.2), PRIOR[:1], max_evals=400, rng=seed
+    )
+    assert_right(posterior, -np.log(10))
+
+
 def test_a_small_budget_passes_if_its_draws_are_sound():
     assert_right(posterior := fit(max_evals=200 * (N_DIM + 1)))
     assert posterior.smallest_basin > 0.02

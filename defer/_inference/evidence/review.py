@@ -20,6 +20,7 @@ MANY_MODES, LEAST_COUNTED_SHARE, LEAST_COUNTED_RATIO = 3, 0.02, 0.1
 # A search for many modes is short below so many evaluations a mode and a dimension, unless it has
 # seen basins this much below their mean.
 EVALS_PER_MODE, LEAST_BASIN_RATIO = 240, 0.2
+MOST_UNSEEN = 0.05  # modes, of the like of those found
 BLIND_BASIN = 0.3  # a search that vouches for no less cannot tell two modes from more
 MOST_BEYOND = 50  # times what the walkers have found
 MOST_LOST = 0.04  # of the known modes' mass, by a fit that was never told of them
@@ -90,7 +91,9 @@ def may_have_more_modes(estimate: Estimate, stage: Stage, search: Search, contex
     is_short = context.ledger.n_evals < EVALS_PER_MODE * n_effective * (context.n_dim + 1)
     basin_ratio = search.smallest_basin * n_effective
     is_finding = search.is_still_finding and basin_ratio > LEAST_BASIN_RATIO
-    return bool(is_finding or (is_short and basin_ratio > 1))
+    # If their basins were equal. Along a rough axis the scans see far more than climbs vouch for.
+    n_unseen = n_effective * math.exp(-3 / basin_ratio) * (is_short or not search.is_eager)
+    return bool(is_finding or n_unseen > MOST_UNSEEN)
 
 
 def misses_images(estimate: Estimate, stage: Stage, search: Search) -> bool:

@@ -51,9 +51,10 @@ def walked(
             moved = transform.moved(z, steps[:, None])[0][:, 0]
             # Or over steps and valleys: along one axis to anywhere, or to the mirror image.
             axes = rng.integers(int((n_dim + 1) / FAR_SHARE), size=(n, 1))
-            redrawn = np.where(axes == np.arange(n_dim), rng.standard_normal(z.shape), z)
+            redrawn = np.where(axes == np.arange(n_dim), normals := rng.standard_normal(z.shape), z)
+            mirrored = 1e-9 * normals - z  # or two mirrorings would evaluate a point again
             is_far = axes[:, 0] <= n_dim
-            moved[is_far] = np.where(axes == n_dim, -z, redrawn)[is_far]
+            moved[is_far] = np.where(axes == n_dim, mirrored, redrawn)[is_far]
             found = (yield from evaluator.values(moved)) + folding.log_factors(moved.T)
             new = found - log_proposal(moved.T)
             priors = transform.log_prior_density(moved) - transform.log_prior_density(z)

@@ -133,6 +133,7 @@ def learnt(
     if contest.leader.n_new and contest.leader.efficiency < aim.efficiency:
         contest = contest.with_candidate(trained(contest.leader, modes, context))
     spent, n_first = dict.fromkeys(range(len(ENTRANTS)), 0), context.ledger.n_rows
+    contest = yield from with_copies(contest, modes, context, n_allowed)
     while (n_left := n_allowed - (n_spent := context.ledger.n_rows - n_first)) > 0:
         now = aim._replace(n_left=aim.n_left - n_spent)
         if (number := next_entrant(contest.candidates, contest.n_spent, now)) is not None:
@@ -161,7 +162,7 @@ def with_copies(
 ) -> Asking[Contest]:
     """Of the leader's heaviest part, at modes like its own. One batch sets their weights."""
     leader = contest.leader
-    if not (more := copies(leader.fit, leader.log_z, modes)):
+    if leader.beta < 1 or not (more := copies(leader.fit, leader.log_z, modes)):
         return contest
     # Its earlier draws never came near them.
     leader = replace(leader, fit=normalised_fit([*leader.fit, *more]), batches=leader.batches[:0])

@@ -22,27 +22,27 @@ def copies(fit: Fit, log_z: float, modes: KnownModes) -> Fit:
     source = max(fit, key=lambda part: part.weight)
     if len(modes) < 2 or isinstance(source.family, NormalMixture):
         return ()
-    shortfalls = np.array([modes.log_heights - log_z - log_fit((part,), modes.tops) for part in fit])
-    is_held = shortfalls < LOG_SHORTFALL
+    log_fits = np.array([log_fit((part,), modes.tops) for part in fit])
+    is_held = modes.log_heights - log_z - log_fits < LOG_SHORTFALL  # by part and normal
     is_own = is_held[fit.index(source)]
     is_alike = are_alike(modes, own := int(np.where(is_own, modes.log_heights, -np.inf).argmax()))
     if np.count_nonzero(is_own & is_alike) != 1:  # it is the shape of no one mode
         return ()
-    masses = modes.part.normals.weights
+    masses, places = modes.part.normals.weights, ndtr(modes.tops)
     due = source.weight * masses / masses[own]
     given = np.array([part.weight for part in fit]) @ is_held
-    is_due = (due > np.maximum(2 * given, LEAST_WEIGHT)) & is_alike
+    is_due = is_alike & (due > np.maximum(2 * given, LEAST_WEIGHT))
     is_due &= modes.numbers != modes.numbers[own]  # a fold may cut a mode in two
-    places = ndtr(modes.tops)
     rows = np.flatnonzero(is_due)[: max(MAX_PARTS - len(fit), 0)]
     return tuple(moved(source, places[:, k] - places[:, own], due[k]) for k in rows)
 
 
-def are_alike(modes: KnownModes, mode: int) -> Flags:
-    """By normal, in the cube."""
-    z = modes.tops.T[:, :, None]
-    scales = modes.part.normals.scales * np.exp(-0.5 * z**2 * modes.transform.is_open[:, None])
-    ratios = np.linalg.svd(np.linalg.solve(scales[mode], scales), compute_uv=False)
+def are_alike(modes: KnownModes, normal: int) -> Flags:
+    """By normal, whether it is like this one in the cube, where an open axis is squeezed."""
+    log_slopes = -0.5 * np.square(modes.tops.T) * modes.transform.is_open
+    scales = modes.part.normals.scales
+    squeezed = scales * np.exp((log_slopes - log_slopes[normal]).clip(-20, 20))[:, :, None]
+    ratios = np.linalg.svd(np.linalg.solve(scales[normal], squeezed), compute_uv=False)
     return np.asarray(np.square(np.log(ratios)).sum(axis=1) < ALIKE)
 
 

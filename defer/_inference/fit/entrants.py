@@ -78,7 +78,6 @@ def finds_more(candidate: Candidate, leader: Candidate) -> bool:
 def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
     """It has had the leader's draws, and can make nothing of them."""
     is_follower = ENTRANTS[candidate.entrant].start == Start.DRAWS and len(candidate.levels) > 0
-    is_follower &= not candidate.n_tempered  # or there were none, and it set out from the prior
     # While its draws find any more mass than the leader's, it is given time to fit that.
     lag = LOST_WAY if candidate.log_z > leader.log_z else ASTRAY / 2
     return is_follower and outlook(candidate) < leader.level - lag

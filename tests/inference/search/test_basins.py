@@ -12,6 +12,7 @@ from defer._inference.fit.laplace import Laplace
 from defer._inference.run.ledger import Batch, Kind
 from defer._inference.search import searching
 from defer._inference.search.searching import Search
+from defer._inference.search.seeders.crossovers import Crossovers
 from defer._inference.search.seeders.heavy_draws import HeavyDraws
 from defer._inference.search.seeders.hops import Hops
 from defer._inference.search.seeders.nearby import Nearby
@@ -125,6 +126,18 @@ def test_hops_find_a_neighbour_that_has_next_to_none_of_the_prior():
 
     assert len(hinted(log_density, [0.4] * 3, n_total=5000)[0].laplace) == 1
     assert len(hinted(log_density, [0.4] * 3, Hops(), n_total=5000)[0].laplace) == 2
+
+
+def test_crossovers_join_the_parts_that_two_modes_have_right():
+    def log_density(u):
+        first = np.logaddexp(bell(u[:, :2], 0.2, 1e-3), bell(u[:, :2], 0.6, 1e-3) - 3)
+        return first + np.logaddexp(bell(u[:, 2:], 0.4, 1e-3) - 3, bell(u[:, 2:], 0.8, 1e-3))
+
+    hints = [[0.2, 0.2, 0.4, 0.4], [0.6, 0.6, 0.8, 0.8]]
+    assert len(hinted(log_density, hints, n_total=5000)[0].laplace) == 2
+    search, context = hinted(log_density, hints, Crossovers(), n_total=5000)
+    assert np.sort(search.laplace.log_masses) == pytest.approx([-6, -3, -3, 0], abs=0.1)
+    assert context.ledger.n_evals < 1500  # it rests once it finds no more
 
 
 def test_restarts_go_on_until_few_modes_are_left_unseen():
