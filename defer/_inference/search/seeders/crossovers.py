@@ -14,18 +14,19 @@ from ...._files.stored import Stored
 from ...run.requests import Asking
 from ..seeds import Seeds, View
 
-N_DRAWS, N_SEEDS = (100, 1000), 4
-SHARE, GROWTH = 10, 1.1  # it has a turn whenever the known modes have grown by this factor
+N_DRAWS, N_SEEDS, SHARE = (100, 600), 4, 10
+# The known modes must grow by this factor for another turn: after one with no seeds, and with some.
+GROWTH = 3, 1.1
 SLACK = 8  # a seed has fallen by less than its square distance from any mode over this
 
 
 @dataclass(frozen=True, eq=False)
 class Crossovers(Stored):
-    n_modes: int = 1  # at its last turn
+    n_due: float = 1.0  # known modes, beyond which it has a turn
 
     def share(self, view: View) -> float:
         has_room = view.evaluator.n_left >= 2 * N_DRAWS[0] and view.evaluator.n_dim > 1
-        return has_room * SHARE * (len(view.known) > GROWTH * self.n_modes)
+        return has_room * SHARE * (len(view.known) > self.n_due)
 
     def propose(self, view: View) -> Asking[tuple[Self, Seeds]]:
         evaluator, known, rng = view.evaluator, view.known, view.evaluator.rng
@@ -42,4 +43,5 @@ class Crossovers(Stored):
         values = yield from evaluator.values(z)
         is_new = (known.log_likelihoods[:, None] - values < squares / SLACK).all(axis=0)
         rows = np.flatnonzero(is_new)[np.argsort(-values[is_new])[:N_SEEDS]]
-        return type(self)(len(known)), Seeds(z[rows], values[rows], known.scales[firsts[rows]])
+        seeds = Seeds(z[rows], values[rows], known.scales[firsts[rows]])
+        return type(self)(GROWTH[len(seeds) > 0] * float(len(known))), seeds
