@@ -66,6 +66,7 @@ class Stage:
         self._context, ledger = context, context.ledger
         self._first_batch, self._number = len(ledger.batches), ledger.n_rows
         self._leader = leader = contest.leader
+        # With copies, a global fit has a part for each known mode, as any other fit has.
         self.is_global = ENTRANTS[leader.entrant].is_global and len(leader.fit) == 1
         self.modes = modes
         self.earlier_log_z = leader.earlier_log_z
