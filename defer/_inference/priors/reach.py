@@ -6,7 +6,7 @@ and of the highest likelihood.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,8 +44,10 @@ class Reach:
         matters = values > best - 12 - len(z)
         if peak > self.peak:
             matters |= log_likelihoods == peak
-        kept, current = z.compress(matters, axis=1), self.current
-        if abs(kept).max(initial=0) >= FIRST_REACH - LEAD:
-            wanted = np.array([-kept.min(axis=1), kept.max(axis=1)]).clip(0) + LEAD
-            current = np.minimum(np.maximum(wanted, current), self.furthest)
-        return type(self)(current, self.furthest, best, peak)
+        return type(self)(self.current, self.furthest, best, peak).beyond(z.compress(matters, 1))
+
+    def beyond(self, z: Floats) -> Self:
+        if abs(z).max(initial=0) < FIRST_REACH - LEAD:
+            return self
+        wanted = np.array([-z.min(axis=1), z.max(axis=1)]).clip(0) + LEAD
+        return replace(self, current=np.minimum(np.maximum(wanted, self.current), self.furthest))

@@ -26,6 +26,8 @@ class Engine:
         self.data, self.prior = data, prior
         self._replay: Replay | None = None
         self._reach, self._n_reached = Reach.start(data.settings.prior.furthest_scores), 0
+        if (warm := data.settings.warm) is not None:  # its first draws count, so none may be cut
+            self._reach = self._reach.beyond(np.quantile(warm.z, [0.02, 0.98], axis=1).T)
         self._some_blobs = next((b.blobs for b in data.batches if b.blobs is not None), None)
         self.n_evals = data.n_evals
 
