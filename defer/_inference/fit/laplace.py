@@ -8,18 +8,19 @@ import numpy as np
 
 from ..._basics.typing import Flags, Floats, Indices
 from ..._basics.weights import log_sum, normalised
-from ..._core.cube import PRIOR_SCALE
+from ..._core.cube import KNEE_Z, PRIOR_SCALE
 from ..._families.base import triangular
 from ..._families.mixture import NormalMixture
 from ..._files.stored import Stored
 from .cube import KNEE, CubeTransform
-from .folding import Folding
+from .folding import Folding, images
 from .parts import Fit, Part, log_fit
 
 # Laplace's approximation can be far out, so a mode must be very light to be left out.
 LEAST_LOG_SHARE = -12
 # A fit misses a mode if its log density there is this much too low.
 LOG_SHORTFALL = 3
+WIDE = 0.5  # a standard deviation, over the length on which the cube bends in z
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class KnownModes:
         log_masses = laplace.log_masses
         numbers = np.argsort(-log_masses, kind="stable")
         numbers = numbers[log_masses[numbers] - log_masses.max() > LEAST_LOG_SHARE]
-        normals = self._normals_at(laplace.take(numbers))
+        normals = self._normals_at(self._opened(laplace.take(numbers)))
         self.log_mass = log_sum(log_masses[numbers])
         if len(folding) > 1:
             normals, rows = self._folded(normals)
@@ -113,6 +114,23 @@ class KnownModes:
         # The centre of a mode that the fold cuts may have images where no folded fit need reach.
         log_fits = log_fit(fit, self.folding.folded(self.tops))
         return np.where(does_matter, self.log_heights - log_z - log_fits, -np.inf)
+
+    def _opened(self, laplace: Laplace) -> Laplace:
+        """With those axes open that the mass fills, or on which it leans against a face.
+
+        There a normal in z is the better one, and in many dimensions the errors multiply.
+        """
+        was_open, z = self.transform.is_open, self.transform.inverse(laplace.centres.T).T
+        slopes = np.exp(-0.5 * np.square(np.where(was_open, 0, z).clip(-KNEE_Z, KNEE_Z)))
+        # With the other axes held, since a thin ridge must stay straight.
+        spreads = 1 / np.linalg.norm(np.linalg.inv(laplace.scales), axis=1) / slopes / PRIOR_SCALE
+        is_wide = normalised(laplace.log_masses) @ (spreads * np.hypot(1, z) > WIDE) > 0.5
+        is_wide &= ~self.is_periodic & ~was_open
+        is_wide = images(is_wide[:, None] * 1.0, self.folding.group).all(axis=1)
+        self.transform, slopes = CubeTransform(was_open | is_wide), np.where(is_wide, slopes, 1)
+        centres = np.where(is_wide, PRIOR_SCALE * z, laplace.centres)
+        values = laplace.values + np.log(slopes).sum(axis=1)
+        return Laplace(centres, values, laplace.scales / slopes[:, :, None])
 
     def _normals_at(self, laplace: Laplace) -> NormalMixture:
         axes, lengths, _ = np.linalg.svd(laplace.scales)
