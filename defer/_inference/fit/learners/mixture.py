@@ -1,4 +1,4 @@
-"""Learns a mixture of normals by EM. It is the quickest learner, and enough for most models."""
+"""Learns a mixture of normals. It is the quickest learner, and enough for most models."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 from ...._basics.weights import capped
 from ...._learning.draws import Draws
 from ...._learning.mixture import Match, improved, split
+from ...._learning.regression import regressed
 from ...run.ledger import Rows
 from ..choosing_axes import likeliest_axes
 from ..cube import CubeTransform
@@ -22,8 +23,9 @@ DRAWS_PER_DIM, MEMORY, EM_STEPS = 25, 10, 6
 DRAWS_PER_PARAMETER = 40, 4
 LEAST_MISFIT = 0.02  # in nats, for a split
 PRICE = 4  # of a component, in units of the noise that it adds
-FEW = 8  # components, with which every update tries a split
+FEW = 8  # components, with which every update tries a split, and each has draws to regress on
 LEAST_WEIGHT = 1e-7
+POOR_MISFIT = 0.15  # in nats, above which a regression follows EM
 
 
 def start(fit: Fit, rng: np.random.Generator) -> Fit:
@@ -63,6 +65,11 @@ def update(part: Part, rows: Rows, progress: Progress, rng: np.random.Generator)
         if larger.loss(match.control) + price < match.loss(match.control):
             match = larger
     normals = match.mixture.take(match.mixture.weights > LEAST_WEIGHT)
+    if POOR_MISFIT < progress.misfit < math.inf and len(normals.weights) <= FEW:
+        rows = rows.take(rows.values > -math.inf)
+        points, log_prior = part.transform.forward(rows.z)
+        weights = capped(rows.log_weights / 2, len(rows.values) / 2)  # half-way to the posterior
+        normals = regressed(normals, points, rows.values + log_prior, weights)
     is_finite = np.isfinite(normals.means).all() and np.isfinite(normals.whitening).all()
     return replace(part, family=normals, age=part.age + 1) if is_finite else part
 
