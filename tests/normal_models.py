@@ -69,11 +69,12 @@ def runs_of(model):
 def assert_covered(pairs, truth):
     """Estimates and their errors. Neither too small an error bar passes, nor a far too wide one.
 
-    The mean square of honest scores is a chi-square over its count, which lies within these bounds
-    9,998 times in 10,000. An error bar's allowances for unseen mass may double it.
+    An honest score is Student's t, since its error comes from 16 replicates. Their root mean square
+    lies within these bounds 9,998 times in 10,000. Allowances for unseen mass may double an error.
     """
     values, errors = np.transpose(list(pairs))
-    low, high = np.sqrt(stats.chi2.ppf([1e-4, 1 - 1e-4], len(values)) / len(values))
+    scores = np.random.default_rng(0).standard_t(15, (100_000, len(values)))
+    low, high = np.sqrt(np.quantile(np.square(scores).mean(axis=1), [1e-4, 1 - 1e-4]))
     assert low / 2 < np.sqrt(np.mean(np.square((values - truth) / errors))) < high
 
 

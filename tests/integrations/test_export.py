@@ -38,7 +38,8 @@ def test_arviz(posterior, tmp_path):
     assert group.attrs["log_z"] == posterior.log_z
     table = arviz.summary(data, kind="stats", var_names=["mu", "rate"], round_to="none")
     assert table["mean"].tolist() == pytest.approx([1, 0.2], rel=0.1)
-    assert table["sd"].tolist() == pytest.approx([0.5**0.5, 0.2], rel=0.1)
+    # Four standard errors of an exponential's, from 1,000 draws.
+    assert table["sd"].tolist() == pytest.approx([0.5**0.5, 0.2], rel=4 * (2 / 1000) ** 0.5)
     # In the order of a resampler, the draws would look like a stuck chain.
     assert arviz.ess(data, var_names=["mu"])["mu"] > 500
     data.to_netcdf(str(tmp_path / "data.nc"))
