@@ -16,13 +16,14 @@ from .goal import Goal
 from .run.ledger import N_REPLICATES
 from .run.requests import Asking, Context, Request
 from .search.evaluator import Evaluator
-from .search.searching import Search, finished, least_search, searched, with_symmetries
+from .search.searching import Search, finished, least_search, searched
 from .state import RunState
 from .warm_start import is_same_model, warm_contest
 
 # The first round has this many evaluations times D + 1. The least that can fit and measure has so
 # many in all, and the largest, which a resumed run may have to replay, so many.
 FIRST_ROUND, LEAST_ROUND, MAX_ROUND = 100, 160, 250_000
+LEAST_STEPS = 50  # in a run, whatever `batch_size`: idle workers are better than too few turns
 # The search's share of a round: by whether it is promising, then by a poor, fair or sound fit.
 SEARCH_SHARES = (0.08, 0.15, 0.3), (0.2, 0.4, 0.5)
 # Until it vouches for basins of this size, it has this share of a round whose fit is sound.
@@ -33,8 +34,8 @@ OVERTIME = 0.25  # of the last search, to finish its climbs
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
 RIDGE_TRIAL = 600  # the least evaluations, to see whether there is a ridge to follow
-# The efficiency at which learning stops: after a gap, usually, and in a round of so many or more.
-FINE, GOOD, FAIR, LONG_ROUND = 0.8, 0.62, 0.45, 10_000
+FINE, GOOD = 0.8, 0.62  # the efficiency at which learning stops: after a gap, and usually
+LONG_ROUND = 10_000
 # A fit with a lower efficiency is measured only in this last share of the budget.
 POOR, LAST_SHARE = 0.05, 0.15
 # Beyond this, another digit is worth less than a longer search.
@@ -47,6 +48,8 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
     is_spent = goal.max_evals - n_first < (N_REPLICATES if ledger.n_measured else 1)
     if is_spent or (state and state.meets(goal, n_first)):
         return None
+    width = min(context.settings.batch_size, goal.max_evals // LEAST_STEPS)
+    context = replace(context, settings=replace(context.settings, batch_size=width))
     n_end = n_first + (n := round_size(goal, context, bool(state and state.has_gap)))
     if state is None:
         state = RunState(Search.start(context), warm_contest(context))
@@ -60,17 +63,21 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
     search = state.search
     if search.smallest_basin < 1:  # until then, a run that has lost its cache keeps what it knew
         context.report(smallest_basin=search.smallest_basin)
-    if can_measure and ledger.peak > -math.inf and n_end - ledger.n_evals > 0.1 * n:
+    has_room = can_measure and ledger.peak > -math.inf and n_end - ledger.n_evals > 0.1 * n
+    if has_room or state.contest.candidates:
         contest, has_new_mode = with_modes(state.contest, modes := search.known_modes(), context)
         state = replace(state, contest=contest, standing=None if has_new_mode else state.standing)
-        context.report(has_unfitted_mode=has_new_mode and ledger.n_measured > 0)
-        if state.is_precise(goal, ledger.n_evals) and ledger.n_evals > n_first:
+        if has_new_mode and ledger.n_measured:  # until the next draws are reviewed
+            context.report(has_unfitted_mode=True)
+    if has_room:
+        is_final = state.is_precise(goal, ledger.n_evals) and not state.is_still_finding
+        if is_final and ledger.n_evals > n_first:
             return state
 
         n_left = n_end - ledger.n_evals  # a late find needs its share, however long the search was
         n_learn = int(max(n_left - MEASURE_SHARE * n, n_left / 2 * has_new_mode))
         n_learn = min(n_learn, goal.spare(ledger.n_evals))
-        aim = aim_of(state, goal, n, search.is_crowded(modes), goal.max_evals - ledger.n_evals)
+        aim = aim_of(state, goal, search.is_crowded(modes), goal.max_evals - ledger.n_evals)
         contest = yield from learnt(contest, modes, context, n_learn, aim)
         state = replace(state, contest=contest)
         # Draws that could show nothing are better spent on the next round's learning.
@@ -98,9 +105,8 @@ def with_search(
         search = yield from searched(search, context, n_more, n_more, log_z)
     state, n_spent = replace(state, search=search), context.ledger.n_evals - n_first
     if can_measure and (n_first + n >= goal.max_evals or state.has_searched(goal)):
-        search = yield from finished(search, context, int(OVERTIME * n_spent))
-        n_left = goal.max_evals - context.ledger.n_evals
-        search = yield from with_symmetries(search, context, int(LAST_SHARE * n_left))
+        n_more = int(LAST_SHARE * (goal.max_evals - n_first - (1 + OVERTIME) * n_spent))
+        search = yield from finished(search, context, int(OVERTIME * n_spent), max(n_more, 0))
     return replace(state, search=search)
 
 
@@ -109,9 +115,13 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
     ledger, n_allowed = context.ledger, n_end - context.ledger.n_evals
     n_most = n_end + n_allowed
     stage = Stage(state.contest, state.search.known_modes(), state.baseline, context)
-    n_check = int(min(CHECK_SHARE * n_allowed, MOST_CHECK))
     n_ridges = min(MOST_CHECK, (goal.max_evals - ledger.n_evals) // 5)
+    # A fit that took some learning is no plain normal, and needs a real check in any round.
+    n_least = min(state.contest.n_spent // 2, RIDGE_TRIAL // 2, n_ridges // 2)
+    n_check = int(min(max(CHECK_SHARE * n_allowed, n_least), MOST_CHECK))
     n_trial = n_ridges if any(state.outposts) else min(max(n_allowed // 2, RIDGE_TRIAL), n_ridges)
+    if state.outposts and not state.outposts[-1]:  # the last trial was in vain
+        n_trial = min(n_trial, n_check)
     evaluator = Evaluator(context, state.search.transform, n_check)
     outposts = yield from stage.check(evaluator, (n_trial, n_ridges - n_trial), state.outposts)
     state = replace(state, outposts=outposts)
@@ -197,9 +207,7 @@ def is_search_short(search: Search, goal: Goal) -> bool:
     return is_open and not goal.can_end_early and search.modes.n_spent < n_due / 1.2
 
 
-def aim_of(state: RunState, goal: Goal, n: int, is_crowded: bool, n_left: int) -> Aim:
-    """A long round can afford to measure with a fair fit. A short one needs a good one."""
+def aim_of(state: RunState, goal: Goal, is_crowded: bool, n_left: int) -> Aim:
     is_sound = state.standing is None or state.is_promising
-    efficiency = (GOOD if n < LONG_ROUND else FAIR) if is_sound else FINE
     rise = goal.tol / 2 or 2 * ENOUGH.tol
-    return Aim(efficiency, rise, is_sound, is_crowded, n_left, goal.n_draws)
+    return Aim(GOOD if is_sound else FINE, rise, is_sound, is_crowded, n_left, goal.n_draws)

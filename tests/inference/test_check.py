@@ -149,3 +149,14 @@ def test_noise_is_named_as_the_one_cause_with_one_budget():
     with pytest.warns(defer.ReliabilityWarning, match="is noisy") as caught:
         defer.infer(noisy, [(0, 1)] * 2, max_evals=4000, tol=0.001, vectorized=True, rng=0)
     assert str(caught[0].message).count("Raise max_evals") == 1
+
+
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
+def test_a_piece_of_a_ridge_does_not_pass_for_a_whole_mode_in_the_first_rounds():
+    """A short walk misses the rest on about one seed in sixty."""
+    problem, options = RIDGES["unsaturated_enzyme"](), {"tol": 0.1, "smallest_basin": 1}
+    for seed in range(150):
+        run = defer.Inference(problem.prior, rng=seed, **options)
+        while not run.done and run.n_evals < 1600:
+            run.tell(problem.log_likelihood(run.ask()))
+        assert not run.done or run.posterior().log_z == pytest.approx(problem.log_z, abs=0.3)

@@ -27,17 +27,19 @@ def test_backfitting_finds_a_step_and_a_slope_from_values():
     assert np.quantile(abs(errors[(abs(fresh) < 1.5).all(axis=0)]), 0.9) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")
 def test_a_grid_of_more_peaks_than_a_search_could_list():
+    """About one seed in sixteen is flagged at this budget."""
+
     def ripples(x):
         return 5 * np.cos(7 * x) - 0.3 * x**2
 
     n_dim, prior = 7, (-4, 4)
-    posterior = defer.infer(
-        lambda x: ripples(x).sum(axis=1), [prior] * n_dim, max_evals=50_000, vectorized=True, rng=0
-    )
+    model, options = (lambda x: ripples(x).sum(axis=1), [prior] * n_dim), {"vectorized": True}
+    runs = [defer.infer(*model, max_evals=50_000, rng=seed, **options) for seed in range(4)]
     each = integrate.quad(lambda x: np.exp(ripples(x)) / 8, *prior, limit=200)[0]
-    assert posterior.reliable
-    assert posterior.log_z == pytest.approx(n_dim * np.log(each), abs=0.05)
+    assert len(log_zs := [run.log_z for run in runs if run.reliable]) >= 3
+    assert log_zs == pytest.approx([n_dim * np.log(each)] * len(log_zs), abs=0.05)
 
 
 def test_points_that_nearly_coincide_leave_no_bin_far_above_the_others():

@@ -133,3 +133,27 @@ def test_a_warm_start_and_its_goal_survive_a_checkpoint(earlier, tmp_path):
 def test_a_long_run_with_a_gap_keeps_a_round_in_hand(has_gap, size):
     (context := new_context(3)).ledger.n_evals = 40_000
     assert round_size(Goal(100_000), context, has_gap) == size
+
+
+@pytest.mark.parametrize("datum", [-6.5, 6.5])
+def test_a_warm_start_far_in_the_priors_tail_loses_no_draws(datum):
+    model = lambda x: stats.norm.logpdf(x[:, 0], datum, 0.2), [stats.norm()]
+    posterior = fit(*model, hints=fit(*model, max_evals=1000), tol=0.02, smallest_basin=1)
+    assert_right(posterior, stats.norm.logpdf(datum, 0, np.hypot(1, 0.2)))
+
+
+def test_parameters_that_the_data_say_nothing_of_cost_little():
+    def log_likelihood(x):
+        return LAW.logpdf(x[:, :N_DIM])
+
+    posterior = fit(log_likelihood, PRIOR + [(0, 1)] * 25, tol=0.1, smallest_basin=1)
+    assert_right(posterior)
+    assert posterior.n_evals < 300 * (N_DIM + 25 + 1)
+
+
+def test_steps_as_wide_as_the_budget_still_leave_turns_to_learn():
+    def log_likelihood(x):
+        return -abs(x - 0.5).sum(axis=1) / 0.01
+
+    posterior = fit(log_likelihood, [(0, 1)] * 3, max_evals=5000, batch_size=5000)
+    assert_right(posterior, 3 * np.log(0.02))

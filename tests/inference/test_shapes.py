@@ -195,7 +195,7 @@ def test_a_stretch_that_earlier_checks_found_counts_once_and_only_beyond_the_fit
     check = stage.check(Evaluator(context, transform, 1000), (), ((outpost,), (outpost,)))
     assert play(check, context, log_density)[:2] == ((outpost,), (outpost,))
     play(stage.draw(2000), context, log_density)
-    assert stage.unseen_error() == pytest.approx(np.log1p(share), abs=0.02)
+    assert stage.unseen_error(1.0) == pytest.approx(np.log1p(share), abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::defer.ReliabilityWarning")

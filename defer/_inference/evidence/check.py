@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._basics.typing import Floats
 from ..._files.stored import Stored
+from ..fit.cube import CubeTransform
 from ..fit.folding import Folding
 from ..fit.parts import Part, merged
 from ..run.ledger import Rows
@@ -62,6 +63,7 @@ class Subject(NamedTuple):
     log_z: float
     creep: float
     outposts: Outposts
+    transform: CubeTransform  # in which the fit is simple
 
     def log_weight(self, top: Optimum | Outpost) -> float:
         z = top.z[:, None]
@@ -92,7 +94,7 @@ def trail_of(
     normals = [replace(guides.normals_at(escaped), weight=WALKERS_WEIGHT)] if len(escaped) else []
 
     outposts, ridge_share = subject.outposts, 0.0
-    if any(outposts) or guides.thinness(log_z) > THIN or subject.creep > CREEP:
+    if any(outposts) or guides.thinness(log_z, subject.transform) > THIN or subject.creep > CREEP:
         outposts = (*outposts, (yield from along_ridges(subject, guides, evaluator, for_ridges)))
     for of_one_check in outposts:
         shares = {each: math.exp(min(each.log_mass - log_z, 20)) for each in of_one_check}

@@ -86,7 +86,8 @@ def assess(estimate: Estimate, report: Report) -> Verdict:
             "the posterior has many separate modes, and the search was too short for them or still "
             "finding new ones, so more may have been missed"
         )
-        faults.append(Shortfall(cause, 3, "pass hints"))
+        # A draw on a missed mode explains uneven weights, but noise explains both.
+        faults.insert(len(faults) * (report.noise > NOISY), Shortfall(cause, 3, "pass hints"))
     return Verdict(error, needed, tuple(faults), has_gap)
 
 

@@ -10,6 +10,7 @@ from ..._basics.typing import Floats, Indices
 from ..._basics.weights import capped, evenly_picked
 from ..._families.base import LOG_ROOT_2PI, triangular
 from ..._families.mixture import NormalMixture
+from ..fit.cube import CubeTransform
 from ..fit.parts import Part
 from ..run.ledger import Rows
 from ..search.evaluator import Evaluator
@@ -62,10 +63,17 @@ class Guides:
         nearest = np.argpartition(np.einsum("nki,nki->nk", whitened, whitened), k, axis=1)[:, :k]
         return np.take_along_axis(offsets, nearest[:, :, None], axis=1)
 
-    def thinness(self, log_z: float) -> float:
-        """The entropy of a normal with the same covariance, over that of the mass."""
-        entropy = self.z.shape[1] * (0.5 + LOG_ROOT_2PI) - np.linalg.slogdet(self.whitening)[1]
-        return float(entropy + np.median(self._log_densities) - log_z)
+    def thinness(self, log_z: float, transform: CubeTransform) -> float:
+        """The entropy of a normal with the same covariance, over that of the mass.
+
+        That is in the search's coordinates or in these, whichever give less.
+        """
+        points, log_priors = transform.forward(self.z.T)
+        offsets = (points - points.mean(axis=1, keepdims=True)) / math.sqrt(len(self.z))
+        log_volume = np.linalg.slogdet(triangular(offsets[None])[0])[1]
+        own = np.median(self.values + log_priors) + log_volume
+        plain = np.median(self._log_densities) - np.linalg.slogdet(self.whitening)[1]
+        return float(len(points) * (0.5 + LOG_ROOT_2PI) + min(plain, own) - log_z)
 
     def ridge_ends(self) -> Iterator[tuple[Optimum, Floats]]:
         """Outermost draws, and steps away from their neighbours."""

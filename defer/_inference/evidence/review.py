@@ -23,6 +23,8 @@ EVALS_PER_MODE, LEAST_BASIN_RATIO = 240, 0.2
 MOST_UNSEEN = 0.05  # modes, of the like of those found
 BLIND_BASIN = 0.3  # a search that vouches for no less cannot tell two modes from more
 MOST_BEYOND = 50  # times what the walkers have found
+# Of the creep of log Z, this share may be still to come. More at once is a mode, not a creep.
+TO_COME, MOST_CREEP = 0.06, 0.4
 MOST_LOST = 0.04  # of the known modes' mass, by a fit that was never told of them
 
 
@@ -43,9 +45,10 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
     gap_share = stage.gap_share()
     drift = min(max(estimate.log_z - stage.earlier_log_z, 0) / 2, MOST_BEYOND * gap_share)
     # Even draws of such a fit say nothing of its edge, so they get no credit for being even.
-    plain = stage.may_end_short / math.sqrt(estimate.n_eff)
+    plain = stage.may_end_short * max(estimate.n_eff**-0.5, min(stage.creep, MOST_CREEP) * TO_COME)
+    unseen = stage.unseen_error(estimate.weights[-stage.n_drawn :].sum())
     fields = {
-        "unseen_error": math.hypot(stage.unseen_error(), lost, drift, plain),
+        "unseen_error": math.hypot(unseen, lost, drift, plain),
         "gap_share": gap_share,
         "rough_log_z": stage.rough_log_z,
         "rough_error": stage.rough_error,

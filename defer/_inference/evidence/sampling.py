@@ -12,6 +12,7 @@ from ..._basics.weights import clipped, effective_size, log_sum, log_sums, norma
 from ..._files.stored import Stored
 from ..fit.candidate import Candidate, folded
 from ..fit.contest import Contest
+from ..fit.cube import CubeTransform
 from ..fit.entrants import ENTRANTS
 from ..fit.folding import Folding
 from ..fit.laplace import LOG_SHORTFALL, KnownModes
@@ -95,6 +96,7 @@ class Stage:
         self.trail: Part | None = None
         self.ridge_share, self.repeats = 0.0, Repeats()
         self.may_end_short = False  # the fit had to reach for its mass, and may still lack some
+        self.creep = 0.0  # of log Z, since the first half of the fit's record
         self._trial: Rows | None = None
         self._gains: list[Floats] = []  # by draw, the proposal over what it is without the trail
         self._warnings = self._stack([leader, *rivals])
@@ -111,9 +113,10 @@ class Stage:
         if evaluator.n_left >= 2 * N_REPEATS:
             log_fits = log_fit(self.fit, self._trial.z)
             self.repeats = yield from repeated(self._trial, log_fits, folding, evaluator)
-        creep = self.rough_log_z - self._leader.early_log_z
+        self.creep = creep = max(self.rough_log_z - self._leader.early_log_z, 0)
+        axes = CubeTransform(self.fit[0].transform.is_open)
         subject = Subject(
-            proposal.log_density, folding, self._trial, self.rough_log_z, creep, outposts
+            proposal.log_density, folding, self._trial, self.rough_log_z, creep, outposts, axes
         )
         found = yield from trail_of(subject, evaluator, for_ridges)
         self.may_end_short = found is not None or creep > CREEP
@@ -175,8 +178,8 @@ class Stage:
     def n_drawn(self) -> int:
         return self._context.ledger.n_rows - self._number
 
-    def unseen_error(self) -> float:
-        """What the earlier draws know of weights larger than any that the stage has met.
+    def unseen_error(self, share: float) -> float:
+        """What earlier draws know of weights beyond any in the stage, which has this share of all.
 
         Mass m at which one draw would be a share s of the estimate adds a variance m s, or is
         missed whole if it is too rare to be drawn at all.
@@ -184,7 +187,7 @@ class Stage:
         log_weights = self._log_weights()
         is_unseen = self._warnings.log_weights > log_weights.max()
         heavier = self._warnings.log_weights[is_unseen]
-        shares = np.exp(np.minimum(heavier - log_sum(log_weights), 30))
+        shares = share * np.exp(np.minimum(heavier - log_sum(log_weights), 30))
         excess = -np.expm1(log_weights.max() - heavier)
         unseen = self._warnings.masses[is_unseen] * excess
         variance = (unseen * np.minimum(shares * excess, unseen.sum())).sum()

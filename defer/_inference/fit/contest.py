@@ -112,9 +112,10 @@ def told_of(
         return replace(candidate)
     ratio = math.exp(log_ratio)
     fit = started(candidate.entrant, [*candidate.fit, replace(part, weight=ratio)], context)
-    return replace(
-        candidate, fit=fit, efficiencies=candidate.efficiencies / (1 + ratio) ** 4, n_new=0
-    )
+    # Or the rise of log Z would look like a fit's creeping along a ridge.
+    log_zs = candidate.log_zs + math.log1p(ratio)
+    efficiencies = candidate.efficiencies / (1 + ratio) ** 4
+    return replace(candidate, fit=fit, efficiencies=efficiencies, log_zs=log_zs, n_new=0)
 
 
 def with_part(contest: Contest, part: Part, context: Context) -> Contest:

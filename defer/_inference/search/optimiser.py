@@ -66,17 +66,29 @@ class Optimiser:
             self._add(Optimum(*each))
         return Seeds.none()
 
-    def finish(self, climbers: Climbers) -> Asking[None]:
-        """Those that may matter, highest first, and so few at a time that they can end."""
+    def finish(self, climbers: Climbers) -> Asking[Climbers]:
+        """Those that may matter, highest first, and few at a time. Gives those that did not end."""
         rows = np.argsort(-climbers.values)
         rows = rows[climbers.values[rows] > self._least_value]
-        own, n_dim = self.climbers, self.evaluator.n_dim
+        own, left, n_dim = self.climbers, climbers.take(slice(0)), self.evaluator.n_dim
         cost = settling_cost(n_dim) + USUAL_ITERATIONS // 2 * iteration_cost(n_dim)
         while len(rows) and self.evaluator.n_left > 0:
             n = max(self.evaluator.n_left // cost // 2, 1)
             self.climbers, rows = climbers.take(rows[:n]), rows[n:]
             while len(self.climbers) and (yield from self.climb()):
                 pass
+            left = left.joined(self.climbers)
+        self.climbers = own
+        return left.joined(climbers.take(rows))
+
+    def cut_short(self, climbers: Climbers) -> Asking[None]:
+        """A climb that is about as high as the modes, beyond a valley, is a mode as it stands."""
+        least = self.known.log_likelihoods.max() + LOG_MASS_THAT_MATTERS / 2
+        rows = np.argsort(-climbers.values)[: np.count_nonzero(climbers.values > least)]
+        rows = rows[: self.evaluator.n_left // settling_cost(self.evaluator.n_dim)]
+        own, self.climbers = self.climbers, climbers.take(rows)
+        self.climbers.is_done[:] = True
+        yield from self._settle()
         self.climbers = own
 
     def notice_floor(self, z: Floats, values: Floats) -> None:

@@ -137,23 +137,22 @@ def searched(
     return Search(evaluator.transform, optimiser.modes, symmetry, *accounts, *flags)
 
 
-def finished(search: Search, context: Context, n_allowed: int) -> Asking[Search]:
-    """With the modes of its highest climbs under way, for a run that may have no further round."""
-    if not len(search.modes.laplace):
-        return search
-    evaluator = Evaluator(context, search.transform, n_allowed)
+def finished(search: Search, context: Context, n_climb: int, n_more: int) -> Asking[Search]:
+    """With what a run that may have no further round must not leave undone.
+
+    That is its highest climbs under way, and the test for symmetries, the cheapest way to modes.
+    """
+    evaluator = Evaluator(context, search.transform, n_climb)
     optimiser = Optimiser(search.modes, search.symmetry.folding, evaluator)
-    evaluator.step = "climb"
-    waiting = (each.climbers for each in search.accounts)
-    yield from optimiser.finish(reduce(Climbers.joined, waiting, optimiser.climbers))
-    return replace(search, modes=optimiser.modes)
-
-
-def with_symmetries(search: Search, context: Context, n_allowed: int) -> Asking[Search]:
-    """A short search may have had no room for the test, which is the cheapest way to more modes."""
-    if search.is_astray or not len(search.laplace):
-        return search
-    evaluator = Evaluator(context, search.transform, n_allowed)
-    evaluator.step, known = "symmetry", ModeIndex(search.laplace, search.transform)
-    symmetry = yield from tested(search.symmetry, known, search.modes.jitter, evaluator, n_allowed)
+    evaluator.step, symmetry = "climb", search.symmetry
+    if len(search.modes.laplace):
+        waiting = (each.climbers for each in search.accounts)
+        left = yield from optimiser.finish(reduce(Climbers.joined, waiting, optimiser.climbers))
+        evaluator.n_left = n_more
+        yield from optimiser.cut_short(left)
+        search, n_more = replace(search, modes=optimiser.modes), evaluator.n_left
+    if len(search.laplace) and not search.is_astray:
+        evaluator = Evaluator(context, search.transform, n_more)
+        evaluator.step, known = "symmetry", ModeIndex(search.laplace, search.transform)
+        symmetry = yield from tested(symmetry, known, search.modes.jitter, evaluator, n_more)
     return replace(search, symmetry=symmetry)

@@ -219,9 +219,22 @@ def test_the_last_search_finishes_a_high_climb_and_not_a_low_one():
         u = np.full((1, 4), start)
         climbers = Climbers.at(search.transform, special.ndtri(u), log_density(u))
         waiting = replace(search.accounts[0], climbers=climbers)
-        last = finished(replace(search, accounts=(waiting,)), context, 300)
+        last = finished(replace(search, accounts=(waiting,)), context, 300, 0)
         masses = play(last, context, log_density).laplace.log_masses
         assert masses == pytest.approx([0] * n_modes, abs=0.05)
+
+
+@pytest.mark.parametrize(("start", "n_modes"), [(0.705, 2), (0.205, 1), (0.75, 1)])
+def test_a_high_climb_beyond_a_valley_is_a_mode_though_it_cannot_be_finished(start, n_modes):
+    def log_density(u):
+        return np.logaddexp(bell(u, 0.2, 0.01), bell(u, 0.7, 0.01) + 0.3)
+
+    search, context = hinted(log_density, np.full(4, 0.21))
+    u, scales = np.full((1, 4), start), 0.01 * np.eye(4)[None]
+    climbers = Climbers.at(search.transform, special.ndtri(u), log_density(u), scales)
+    waiting = replace(search.accounts[0], climbers=climbers)
+    last = finished(replace(search, accounts=(waiting,)), context, 0, 70)
+    assert len(play(last, context, log_density).laplace) == n_modes
 
 
 def test_of_twin_climbs_that_are_as_high_the_older_stays():
