@@ -8,7 +8,7 @@ import pytest
 
 from defer._inference.fit.candidate import Candidate
 from defer._inference.fit.contest import Contest, learnt, with_modes
-from defer._inference.fit.entrants import ENTRANTS, Aim, Start, is_settled, next_entrant
+from defer._inference.fit.entrants import ENTRANTS, Aim, Start, is_settled, next_entrant, promise
 from defer._inference.goal import Goal
 from problems.harder import normal
 from rounds import modes_at, new_context, normals, play
@@ -60,3 +60,12 @@ def test_a_fit_whose_draws_find_more_mass_goes_on_beside_an_efficient_leader():
 def test_a_learner_that_costs_no_draws_to_start_need_not_wait_for_a_dearer_one():
     candidates = steady(0, 0, 0.2, 0.01), steady(1, -0.1, 0.2, 0.01, n_batches=1)
     assert next_entrant(candidates, 5000, AIM) == FOLLOWER
+
+
+def test_in_a_crowd_a_global_fit_that_lags_a_poor_list_of_modes_is_still_fed():
+    network = [each.start for each in ENTRANTS].index(Start.PRIOR)
+    listed, crowded = steady(0, -1.5, 0, 0.01), AIM._replace(is_crowded=True)
+    near, lost = steady(network, -3, 0, 0.01), steady(network, -30, -25, 0.01)
+    assert promise(near, [listed, near], crowded) > promise(listed, [listed, near], crowded)
+    assert promise(near, [listed, near], AIM) < 1
+    assert promise(lost, [listed, lost], crowded) < 1

@@ -123,6 +123,13 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
     if is_arriving(candidate, leader):
         is_wanted = aim.is_crowded or leader.usual_efficiency < 2 * entrant.wanted_below
         return 4 if is_wanted or candidate is leader or finds_more(candidate, leader) else 0.02
+    # In a crowd, a list of modes may lead for long, and yet only a global fit can hold them all.
+    is_needed = aim.is_crowded and leader.usual_efficiency < POOR and not candidate.is_stalled
+    has_way = candidate.level > leader.level - LOST_WAY and candidate.misfit > ASTRAY
+    if is_needed and entrant.is_global and has_way:
+        rivals = [each for each in candidates if ENTRANTS[each.entrant].is_global]
+        if candidate is leader_of(rivals):
+            return 4
     best = min(max(map(outlook, candidates)), max(leader.log_z, leader.level))
     is_judged = candidate.rise < math.inf or is_hopeless(candidate, leader)
     gap = np.nan_to_num(best - outlook(candidate)) * is_judged
