@@ -1,4 +1,7 @@
-"""Lines through a mode along the axes, and the peaks on them."""
+"""Lines through a mode along the axes, and the peaks on them.
+
+Axis number D is the diagonal: where parameters are exchangeable, modes tend to have them all equal.
+"""
 
 from typing import NamedTuple
 
@@ -26,12 +29,12 @@ def sweep(
     centre: Floats, value: float, axes: NDArray[np.intp], evaluator: Evaluator
 ) -> Asking[Peaks]:
     grid = (np.arange(N_POINTS) + evaluator.rng.uniform(0.1, 0.9, (len(axes), N_POINTS))) / N_POINTS
-    lines, points = ndtri(grid), np.tile(centre, (len(axes), N_POINTS, 1))
-    points[np.arange(len(axes)), :, axes] = lines
+    directions = np.vstack([np.eye(len(centre)), np.ones(len(centre))])[axes]
+    lines = ndtri(grid) - (directions @ centre / directions.sum(axis=1))[:, None]
+    points = centre + lines[:, :, None] * directions[:, None]
     values = yield from evaluator.values(points)
     dips = np.zeros(values.shape)
-    for row, axis in enumerate(axes):
-        own = int(np.searchsorted(lines[row], centre[axis]))
+    for row, own in enumerate((lines < 0).sum(axis=1)):
         dips[row] = np.delete(prominences(np.insert(values[row], own, value)), own)
         # A mode's centre need not be the very top of its line.
         dips[row, max(own - 1, 0) : own + 1] = 0

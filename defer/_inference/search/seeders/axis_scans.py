@@ -66,7 +66,7 @@ class AxisScans(Stored):
         if masses.max() > self.log_mass + LOG_MASS_OF_NEW_BEST:
             rough = tuple(RoughAxis.fresh(each.axis, each.n_peaks, n_dim) for each in self.rough)
             swept = np.append(self.swept, masses.argmax())
-            return type(self)(swept, np.arange(n_dim), self.peaked, masses.max(), rough)
+            return type(self)(swept, np.arange(n_dim + (n_dim > 1)), self.peaked, masses.max(), rough)
         matters = masses > masses.max() + LOG_MASS_THAT_MATTERS / 2
         n_fruitless = 1 if matters.sum() > self.n_modes else self.n_fruitless + 1
         is_due = matters & ~np.isin(np.arange(len(masses)), self.swept)
@@ -84,7 +84,7 @@ class AxisScans(Stored):
         prominences = peaks.prominences - 6 * view.modes.jitter
         counts = np.bincount(peaks.axes[prominences > LEAST_RIPPLE], minlength=n_dim)
         rough = {each.axis: each for each in self.rough}
-        for axis in map(int, np.flatnonzero(counts >= ROUGH_PEAKS)):
+        for axis in map(int, np.flatnonzero(counts[:n_dim] >= ROUGH_PEAKS)):
             rough.setdefault(axis, RoughAxis.fresh(axis, int(counts[axis]), n_dim))
         rows = np.flatnonzero(prominences > LEAST_DIP)
         peaked = np.union1d(self.peaked, peaks.axes[rows])
