@@ -32,6 +32,7 @@ class Candidate(Stored):
     efficiencies: Floats = field(default_factory=lambda: np.empty(0))
     log_zs: Floats = field(default_factory=lambda: np.empty(0))
     n_tempered: int = 0  # batches before beta reached 1
+    is_untried: bool = False  # it has been given modes since its last batch
 
     @property
     def log_z(self) -> float:
@@ -120,6 +121,7 @@ class Candidate(Stored):
         return replace(
             self,
             n_tempered=self.n_tempered + (self.beta < 1),
+            is_untried=False,
             levels=np.append(self.levels[kept], level_of(log_densities, draws)),
             efficiencies=np.append(self.efficiencies[kept], efficiency),
             log_zs=np.append(self.log_zs[kept], log_sum(clipped(log_weights, 3)) - math.log(n)),

@@ -113,9 +113,10 @@ def told_of(
     ratio = math.exp(log_ratio)
     fit = started(candidate.entrant, [*candidate.fit, replace(part, weight=ratio)], context)
     # Or the rise of log Z would look like a fit's creeping along a ridge.
-    log_zs = candidate.log_zs + math.log1p(ratio)
+    levels, log_zs = (each + math.log1p(ratio) for each in (candidate.levels, candidate.log_zs))
+    candidate = replace(candidate, fit=fit, levels=levels, log_zs=log_zs, n_new=0)
     efficiencies = candidate.efficiencies / (1 + ratio) ** 4
-    return replace(candidate, fit=fit, efficiencies=efficiencies, log_zs=log_zs, n_new=0)
+    return replace(candidate, efficiencies=efficiencies, is_untried=True)
 
 
 def with_part(contest: Contest, part: Part, context: Context) -> Contest:
@@ -137,13 +138,16 @@ def learnt(
     contest = yield from with_copies(contest, modes, context, n_allowed)
     while (n_left := n_allowed - (n_spent := context.ledger.n_rows - n_first)) > 0:
         now = aim._replace(n_left=aim.n_left - n_spent)
-        if (number := next_entrant(contest.candidates, contest.n_spent, now)) is not None:
+        # Nothing is decided on the record of a leader that has since changed.
+        is_known = not contest.leader.is_untried
+        if is_known and (number := next_entrant(contest.candidates, contest.n_spent, now)):
             contest = contest.with_candidate(entered(number, contest, modes, context))
         if is_settled(contest.candidates, aim):
             return (yield from with_copies(contest, modes, context, n_left))
         sizes = {each: batch_size(each, context) for each in contest.candidates}
         promises = {each: promise(each, contest.candidates, aim) for each in sizes}
         chosen = min(sizes, key=lambda each: (spent[each.entrant] + sizes[each]) / promises[each])
+        chosen = chosen if is_known else contest.leader
         if 2 * n_left < sizes[chosen] and (n_spent or n_left < 4 * context.n_dim + 20):
             break
         size = n_left if n_left < 1.3 * sizes[chosen] else sizes[chosen]
@@ -184,7 +188,7 @@ def entered(number: int, contest: Contest, modes: KnownModes, context: Context) 
         if leader and not leader.entrant and leader.usual_efficiency > USELESS:
             return Candidate(number, started(number, leader.fit, context), batches=leader.batches)
         if len(modes):
-            return Candidate(number, started(number, [modes.heaviest()], context))
+            return Candidate(number, started(number, [modes.heaviest()], context), is_untried=True)
     return Candidate(number, started(number, prior, context), 0.0)
 
 
