@@ -60,7 +60,7 @@ class RunState(Stored):
         standing, n_least = self.standing, 1.1 * self._least_draws(goal, n_evals)
         if standing is None:
             return max(1.1 * goal.n_eff, 256, n_least)
-        least = 0.1 if standing.is_sound or goal.progress(standing) < 1 else 1
+        least = 1 if standing.has_gap else 0.1  # a few draws could not show the gap again
         n = standing.n_draws * min(max(1.02 / goal.progress(standing) - 1, least), 4)
         return max(n, n_least - standing.n_draws)
 
