@@ -11,7 +11,7 @@ from .evidence.diagnostics import MOST_GAP
 from .evidence.review import reviewed
 from .evidence.sampling import Stage
 from .fit.contest import learnt, with_modes, with_part
-from .fit.entrants import Aim
+from .fit.entrants import GOOD, Aim
 from .goal import Goal
 from .run.ledger import N_REPLICATES
 from .run.requests import Asking, Context, Request
@@ -34,7 +34,7 @@ OVERTIME = 0.25  # of the last search, to finish its climbs
 MEASURE_SHARE = 0.3
 CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
 RIDGE_TRIAL = 600  # the least evaluations, to see whether there is a ridge to follow
-FINE, GOOD = 0.8, 0.62  # the efficiency at which learning stops: after a gap, and usually
+FINE = 0.8  # the efficiency at which learning stops after a gap
 LONG_ROUND = 10_000
 # With a lower efficiency, or fewer effective draws in a round, a fit is measured only in this last
 # share of the budget.

@@ -180,15 +180,18 @@ def with_copies(
 def entered(number: int, contest: Contest, modes: KnownModes, context: Context) -> Candidate:
     prior, start = [prior_part(context.n_dim)], ENTRANTS[number].start
     leader = contest.leader if contest.candidates and number else None
-    if leader and start == Start.DRAWS and leader.log_z > -math.inf:
+    if leader and start != Start.PRIOR and leader.log_z > -math.inf:
+        # Training on the leader's draws costs no evaluations.
         n_new = sum(len(context.ledger.batches[each]) for each in leader.batches)
-        fresh = Candidate(number, started(number, prior, context), 1.0, leader.batches, n_new)
-        return trained(fresh, modes, context)
-    if start == Start.MODES:
-        if leader and not leader.entrant and leader.usual_efficiency > USELESS:
-            return Candidate(number, started(number, leader.fit, context), batches=leader.batches)
-        if len(modes):
-            return Candidate(number, started(number, [modes.heaviest()], context), is_untried=True)
+        if start == Start.DRAWS:
+            fresh = Candidate(number, started(number, prior, context), 1.0, leader.batches, n_new)
+            return trained(fresh, modes, context)
+        if not leader.entrant and leader.usual_efficiency > USELESS:
+            fit = started(number, leader.fit, context)
+            heir = trained(replace(leader, entrant=number, fit=fit, n_new=n_new), modes, context)
+            return Candidate(number, heir.fit, batches=leader.batches)
+    if start == Start.MODES and len(modes):
+        return Candidate(number, started(number, [modes.heaviest()], context), is_untried=True)
     return Candidate(number, started(number, prior, context), 0.0)
 
 

@@ -31,10 +31,10 @@ class Entrant(NamedTuple):
 
 
 # Efficiencies. A useless fit is a worse start than the modes' own normals.
-USELESS, POOR, FAIR = 0.02, 0.1, 0.4
+USELESS, POOR, FAIR, GOOD = 0.02, 0.1, 0.4, 0.62
 ENTRANTS = (
     Entrant(mixture, Start.MODES, 1.0),  # the first always runs, and is of use only near the mass
-    Entrant(flow, Start.MODES, FAIR),
+    Entrant(flow, Start.MODES, GOOD),
     Entrant(factorised, Start.DRAWS, POOR),
     Entrant(autoregressive, Start.PRIOR, POOR),
     Entrant(flow, Start.PRIOR, POOR),

@@ -1,6 +1,7 @@
 """Climbs from seeds to modes, within an allowance."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +13,13 @@ from ..run.requests import Asking, together
 from .climbers import Climbers, iteration, iteration_cost, n_pairs, wants_hessian
 from .evaluator import Evaluator
 from .modes import LEAST_DIP, LOG_MASS_THAT_MATTERS, ModeIndex, Modes, laplace_at
+from .polling import polled
 from .screening import FRACTIONS, SCREENING_COST, lines_to, nearest
 from .seeds import Seeds
 from .widths import Optimum, measured
 
 USUAL_ITERATIONS, LONG_ITERATIONS = 8, 24
+POLLED_AFTER = 6, 18, 54  # iterations
 LEAD = 5  # in log density, over the highest mode
 MAX_CLIMBERS = 128
 LEAST_FLOOR_SHARE = 0.02
@@ -165,10 +168,23 @@ class Optimiser:
             is_over = self._is_within(moved.z, moved.values)
             is_over |= yield from self._are_on_known_slopes(moved, ~is_over)
             is_over |= self._are_twins(moved)
+            gains = moved.values - climbers.values[is_moving]
             if self._seeds.is_hasty:
-                is_over |= self._are_lagging(moved, moved.values - climbers.values[is_moving])
-            self.climbers = moved.take(~is_over).joined(climbers.take(~is_moving))
+                is_over |= self._are_lagging(moved, gains)
+            moved = yield from self._with_polls(moved.take(~is_over), gains[~is_over])
+            self.climbers = moved.joined(climbers.take(~is_moving))
         return bool(is_moving.any())
+
+    def _with_polls(self, climbers: Climbers, gains: Floats) -> Asking[Climbers]:
+        """A smooth slope is soon climbed, so a long climb tries the axes, ever more rarely."""
+        is_due = np.isin(climbers.n_iterations, POLLED_AFTER) & ~climbers.is_done
+        if not is_due.any():
+            return climbers
+        polls = [
+            polled(climbers.take(slice(row, row + 1)), gains[row], self.floor, self.evaluator)
+            for row in np.flatnonzero(is_due)
+        ]
+        return reduce(Climbers.joined, (yield from together(polls)), climbers.take(~is_due))
 
     def _are_on_known_slopes(self, climbers: Climbers, is_open: Flags) -> Asking[Flags]:
         """Slow climbs that are high up, with no valley between them and the nearest mode."""

@@ -152,7 +152,8 @@ def finished(search: Search, context: Context, n_climb: int, n_more: int) -> Ask
         yield from optimiser.cut_short(left)
         search, n_more = replace(search, modes=optimiser.modes), evaluator.n_left
     if len(search.laplace) and not search.is_astray:
-        evaluator = Evaluator(context, search.transform, n_more)
+        # Once a symmetry has been seen, the rest of its group is worth more than any draws.
+        evaluator = Evaluator(context, search.transform, 3 * n_more)
         evaluator.step, known = "symmetry", ModeIndex(search.laplace, search.transform)
         symmetry = yield from tested(symmetry, known, search.modes.jitter, evaluator, n_more)
     return replace(search, symmetry=symmetry)

@@ -18,6 +18,8 @@ from .evaluator import Evaluator
 MAX_ROUNDS, MAX_CENTRINGS = 14, 3
 # Lengths are final once the fall there, or their bracket, is within this factor.
 PRECISION = 1.4
+# In log density, by the jitter. Nearer to the top, a cusp or a heavy tail would seem too narrow.
+FALLS = 2, 3
 
 
 class Optimum(NamedTuple):
@@ -28,15 +30,17 @@ class Optimum(NamedTuple):
 
 def measured(top: Optimum, unit: float, evaluator: Evaluator) -> Asking[Optimum]:
     """`unit` is a second difference that stands clear of the jitter. Stops with the allowance."""
-    fall = float(np.clip(unit / 2, 0.5, 3))
+    fall = float(np.clip(unit / 2, *FALLS))
     # Only a principal axis leads straight away from a cliff: the climb's own all lie along it.
     widths = evaluator.transform.prior_widths(top.z)[:, None]
     axes, lengths, _ = np.linalg.svd(top.scales / widths)
     top = top._replace(scales=widths * axes * lengths)
     own, meets_wall = yield from _along_scales(top, fall, evaluator)
-    if not meets_wall or evaluator.n_left < 2 * evaluator.n_dim * MAX_ROUNDS:
+    growth = np.linalg.slogdet(own.scales)[1] - np.linalg.slogdet(top.scales)[1]
+    is_smooth = not meets_wall and abs(growth) < evaluator.n_dim * np.log(PRECISION)
+    if is_smooth or evaluator.n_left < evaluator.n_dim * MAX_ROUNDS:
         return own
-    # A wall cuts short every direction that does not lie in it, and walls tend to follow the axes.
+    # A wall or a kink cuts short every direction that crosses it, and they tend to follow the axes.
     upright = own._replace(scales=np.diag(np.linalg.norm(own.scales, axis=1)))
     upright, _ = yield from _along_scales(upright, fall, evaluator)
     return max(own, upright, key=lambda top: float(np.linalg.slogdet(top.scales)[1]))

@@ -54,7 +54,7 @@ def appetite(fit: Fit, progress: Progress) -> Appetite:
     n_dim, more = heaviest.family.n_dim, 1 + (len(fit) - 1) / 9
     if is_travelling(heaviest, progress):
         return Appetite(int(40 * max(n_dim, 12) * more), 2, 0.12)
-    n = (n_dim + 10) * min(max(3 * n_dim, 40), 100) * more
+    n = (n_dim + 10) * min(max(3 * n_dim, 20), 100) * more
     # With fewer draws than it has weights, a flow learns their noise.
     n_weights = heaviest.family.n_weights if isinstance(heaviest.family, Flow) else 0
     return Appetite(int(n), int(np.clip(2 * n_weights / n, 6, 12)))

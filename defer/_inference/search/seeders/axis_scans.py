@@ -66,7 +66,9 @@ class AxisScans(Stored):
         if masses.max() > self.log_mass + LOG_MASS_OF_NEW_BEST:
             rough = tuple(RoughAxis.fresh(each.axis, each.n_peaks, n_dim) for each in self.rough)
             swept = np.append(self.swept, masses.argmax())
-            return type(self)(swept, np.arange(n_dim + (n_dim > 1)), self.peaked, masses.max(), rough)
+            return type(self)(
+                swept, np.arange(n_dim + (n_dim > 1)), self.peaked, masses.max(), rough
+            )
         matters = masses > masses.max() + LOG_MASS_THAT_MATTERS / 2
         n_fruitless = 1 if matters.sum() > self.n_modes else self.n_fruitless + 1
         is_due = matters & ~np.isin(np.arange(len(masses)), self.swept)
