@@ -19,7 +19,8 @@ from .seeds import Seeds
 from .widths import Optimum, measured
 
 USUAL_ITERATIONS, LONG_ITERATIONS = 8, 24
-POLLED_AFTER = 6, 18, 54  # iterations
+REVIEW_PERIOD = 4  # iterations, after which a climb may be given up, or polled
+OVERSHOT = 0.6  # a climber's reach
 LEAD = 5  # in log density, over the highest mode
 MAX_CLIMBERS = 128
 LEAST_FLOOR_SHARE = 0.02
@@ -176,8 +177,9 @@ class Optimiser:
         return bool(is_moving.any())
 
     def _with_polls(self, climbers: Climbers, gains: Floats) -> Asking[Climbers]:
-        """A smooth slope is soon climbed, so a long climb tries the axes, ever more rarely."""
-        is_due = np.isin(climbers.n_iterations, POLLED_AFTER) & ~climbers.is_done
+        """Now and then, a climb whose Newton steps overshoot or fail tries the axes instead."""
+        is_misled = (climbers.reaches < OVERSHOT) | (climbers.n_failures > 1)
+        is_due = is_misled & (climbers.n_iterations % REVIEW_PERIOD == 0) & ~climbers.is_done
         if not is_due.any():
             return climbers
         polls = [
@@ -188,7 +190,7 @@ class Optimiser:
 
     def _are_on_known_slopes(self, climbers: Climbers, is_open: Flags) -> Asking[Flags]:
         """Slow climbs that are high up, with no valley between them and the nearest mode."""
-        is_due = is_open & (climbers.n_iterations % (USUAL_ITERATIONS // 2) == 0)
+        is_due = is_open & (climbers.n_iterations % REVIEW_PERIOD == 0)
         if not len(known := self.known) or not is_due.any():
             return np.zeros(len(climbers), bool)
         is_higher = known.log_likelihoods[:, None] > climbers.values

@@ -15,6 +15,7 @@ from .evaluator import Evaluator
 RUNGS = 3.5 ** -np.arange(4)  # times an axis's reach, each way
 SHARES = np.array([1, 0.5, 0.25])  # of the moves that gain, best first, to try together
 LEAST_GAIN = 0.1  # in log density, by pass and by axis
+MOST_PASSES = 4  # down a funnel, they would gain for ever
 
 
 def polled(
@@ -31,7 +32,9 @@ def polled(
         heights = np.where(values == floor, -np.inf, values) + transform.log_prior(points)
         return np.asarray(heights - climber.values - transform.log_prior(climber.z))
 
-    while evaluator.n_left >= 2 * len(RUNGS) * n_dim + len(SHARES):
+    for _ in range(MOST_PASSES):
+        if evaluator.n_left < 2 * len(RUNGS) * n_dim + len(SHARES):
+            break
         lengths = np.outer(reaches * evaluator.rng.uniform(0.7, 1.4, n_dim), [*RUNGS, *-RUNGS])
         steps = (lengths[:, :, None] * np.eye(n_dim)[:, None]).reshape(1, -1, n_dim)
         points = transform.moved(climber.z, steps)[0].reshape(n_dim, -1, n_dim)
@@ -51,6 +54,7 @@ def polled(
             return replace(climber, is_done=np.array([climber is start and last_gain < LEAST_GAIN]))
         row = [all_gains.argmax()]
         climber = Climbers.at(transform, points[row], values[row])
+        climber = replace(climber, n_iterations=start.n_iterations)
         # An axis that fell away at every rung needs shorter ones.
         shorter = np.where(gains < -LEAST_GAIN, RUNGS[-1] * reaches, reaches)
         reaches = np.where(gains > 0, abs(lengths[axes, best]), shorter)

@@ -18,8 +18,7 @@ from .evaluator import Evaluator
 MAX_ROUNDS, MAX_CENTRINGS = 14, 3
 # Lengths are final once the fall there, or their bracket, is within this factor.
 PRECISION = 1.4
-# In log density, by the jitter. Nearer to the top, a cusp or a heavy tail would seem too narrow.
-FALLS = 2, 3
+ROUGH_FALL = 2  # in log density: nearer to its top, a cusp would seem too narrow
 
 
 class Optimum(NamedTuple):
@@ -30,7 +29,7 @@ class Optimum(NamedTuple):
 
 def measured(top: Optimum, unit: float, evaluator: Evaluator) -> Asking[Optimum]:
     """`unit` is a second difference that stands clear of the jitter. Stops with the allowance."""
-    fall = float(np.clip(unit / 2, *FALLS))
+    fall = float(np.clip(unit / 2, 0.5, 3))
     # Only a principal axis leads straight away from a cliff: the climb's own all lie along it.
     widths = evaluator.transform.prior_widths(top.z)[:, None]
     axes, lengths, _ = np.linalg.svd(top.scales / widths)
@@ -42,7 +41,7 @@ def measured(top: Optimum, unit: float, evaluator: Evaluator) -> Asking[Optimum]
         return own
     # A wall or a kink cuts short every direction that crosses it, and they tend to follow the axes.
     upright = own._replace(scales=np.diag(np.linalg.norm(own.scales, axis=1)))
-    upright, _ = yield from _along_scales(upright, fall, evaluator)
+    upright, _ = yield from _along_scales(upright, max(fall, ROUGH_FALL), evaluator)
     return max(own, upright, key=lambda top: float(np.linalg.slogdet(top.scales)[1]))
 
 
