@@ -37,7 +37,7 @@ def backfitted(
         usual = weighted_median(abs(residuals[is_finite]), weights[is_finite])
         residuals = residuals.clip(-(reach := max(LEAST_REACH, REACH * usual)), reach)
         # One axis's detail shows only once the others' has left the residuals.
-        may_split = 0 < sweep < N_SWEEPS - 1
+        may_split = (sweep > 0 or start is not None) and sweep < N_SWEEPS - 1
         for term in terms:
             residuals = term.refit(residuals - residuals @ weights, may_split=may_split)
     # Where p is no such sum, the regression is noise, and histograms of its margins do better.

@@ -83,9 +83,16 @@ def is_hopeless(candidate: Candidate, leader: Candidate) -> bool:
     return is_follower and outlook(candidate) < leader.level - lag
 
 
-def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
+def is_arriving(candidate: Candidate, leader: Candidate, is_crowded: bool = False) -> bool:
     """Whether a global fit is still on its way to the mass."""
-    if not ENTRANTS[candidate.entrant].is_global or is_hopeless(candidate, leader):
+    if not ENTRANTS[candidate.entrant].is_global:
+        return False
+    # A list of a crowd's modes cannot be the answer, so its lead counts against no global fit.
+    is_gaining = candidate.usual_efficiency < FAIR and not candidate.is_stalled
+    is_needed = is_crowded and not ENTRANTS[leader.entrant].is_global
+    if is_needed and is_gaining and candidate.level > leader.level - LOST_WAY:
+        return True
+    if is_hopeless(candidate, leader):
         return False
     n_trials = N_TRIALS + max(candidate.n_tempered - USUAL_WAY, 0)  # a slow learner has more
     if candidate.beta < 1 or len(candidate.levels) < n_trials or finds_more(candidate, leader):
@@ -95,7 +102,8 @@ def is_arriving(candidate: Candidate, leader: Candidate) -> bool:
 
 def is_settled(candidates: Sequence[Candidate], aim: Aim) -> bool:
     leader = leader_of(candidates)
-    if any(is_arriving(each, leader) and promise(each, candidates, aim) > 1 for each in candidates):
+    arrivals = (each for each in candidates if is_arriving(each, leader, aim.is_crowded))
+    if any(promise(each, candidates, aim) > 1 for each in arrivals):
         return False
     if not all(len(each.levels) for each in candidates if each.beta == 1):
         return False
@@ -120,16 +128,9 @@ def promise(candidate: Candidate, candidates: Sequence[Candidate], aim: Aim) -> 
     """1 for a candidate that is gaining and may take the lead, and less for any other."""
     entrant, efficiency = ENTRANTS[candidate.entrant], candidate.usual_efficiency
     leader = leader_of(candidates)
-    if is_arriving(candidate, leader):
+    if is_arriving(candidate, leader, aim.is_crowded):
         is_wanted = aim.is_crowded or leader.usual_efficiency < 2 * entrant.wanted_below
         return 4 if is_wanted or candidate is leader or finds_more(candidate, leader) else 0.02
-    # In a crowd, a list of modes may lead for long, and yet only a global fit can hold them all.
-    is_needed = aim.is_crowded and leader.usual_efficiency < POOR and not candidate.is_stalled
-    has_way = candidate.level > leader.level - LOST_WAY and candidate.misfit > ASTRAY
-    if is_needed and entrant.is_global and has_way:
-        rivals = [each for each in candidates if ENTRANTS[each.entrant].is_global]
-        if candidate is leader_of(rivals):
-            return 4
     best = min(max(map(outlook, candidates)), max(leader.log_z, leader.level))
     is_judged = candidate.rise < math.inf or is_hopeless(candidate, leader)
     gap = np.nan_to_num(best - outlook(candidate)) * is_judged
@@ -148,7 +149,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
     """One may begin once the others have stalled, or have spent what it takes to get going."""
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
     # Global fits set out one at a time, and no more from the prior if that way ends far below.
-    is_open = not any(is_arriving(each, leader) for each in candidates)
+    is_open = not any(is_arriving(each, leader, aim.is_crowded) for each in candidates)
     # One that has just begun from the modes may soon leave no need for them.
     is_young = any(
         each.entrant and not ENTRANTS[each.entrant].is_global and len(each.levels) < N_TRIALS

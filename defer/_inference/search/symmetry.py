@@ -19,8 +19,8 @@ from .modes import LEAST_DIP, ModeIndex
 from .widths import Optimum
 
 N_MATCHED, SAME_PLACE = 4, 0.15  # modes that are compared; standard deviations
-# On steps and plateaus, one equal value says little.
-N_WITNESSES, SAME_VALUE = 8, 1e-3
+# Points at which a candidate must hold. On steps, values often agree by chance, so there are more.
+N_WITNESSES, N_ON_STEPS, SAME_VALUE = 8, 24, 1e-3
 # Within so many standard deviations, an image is of the same mode.
 SAME_MODE = 4
 
@@ -79,12 +79,17 @@ def tested(
     found = yield from evaluator.values(images(witnesses[:1].T, candidates).T)
     holds = abs(found - values[:1]) < (same := SAME_VALUE + 5 * jitter)
     state = replace(state, failed=np.vstack([state.failed, candidates[~holds]]))
+    has_steps = (np.diff(np.sort(values[values > -np.inf])) == 0).any()
+    if has_steps and holds.any():
+        more = evaluator.rng.standard_normal((max(min(N_ON_STEPS, evaluator.n_left), 0), n_dim))
+        witnesses = np.vstack([witnesses, more])
+        values = np.append(values, (yield from evaluator.values(more)))
     group, surplus = state.folding.group, list(state.surplus)
     # Those that move the fewest axes come first, so that they generate the rest.
     for row in sorted(candidates[holds], key=lambda row: int(np.sum(row != np.arange(n_dim)))):
         if (group == row).all(axis=1).any():
             continue
-        if evaluator.n_left < N_WITNESSES:  # a later test takes up the rest
+        if evaluator.n_left < len(witnesses):  # a later test takes up the rest
             state = replace(state, n_tested=0)
             break
         found = yield from evaluator.values(images(witnesses[1:].T, row[None]).T)
