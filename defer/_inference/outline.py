@@ -28,7 +28,9 @@ LEAST_STEPS = 50  # in a run, whatever `batch_size`: idle workers are better tha
 SEARCH_SHARES = (0.08, 0.15, 0.3), (0.2, 0.4, 0.5)
 # Until it vouches for basins of this size, it has this share of a round whose fit is sound.
 WANTED_BASIN, EARLY_SEARCH_SHARE = 0.02, 0.6
-NEEDED_BASIN = 0.08  # and until it vouches for these, measuring gives way to it
+# Until it vouches for these, measuring gives way to it, once it has had this share of the budget:
+# with less, a gap might show only at the end.
+NEEDED_BASIN, SHOWN_SHARE = 0.08, 0.03
 FIRST_SEARCH_SHARE, LONG_SEARCH_SHARE = 0.6, 0.8  # the most: until a mode is known, and ever
 OVERTIME = 0.25  # of the last search, to finish its climbs
 MEASURE_SHARE = 0.3
@@ -142,7 +144,8 @@ def measured(state: RunState, context: Context, goal: Goal, n_end: int) -> Askin
         n_spare = (1 - LAST_SHARE) * goal.max_evals - ledger.n_evals
         has_gap = not state.is_sound and (stage.n_drawn > 3000 or stage.gap_share() > MOST_GAP)
         is_enough = not goal.can_end_early and n_end < goal.max_evals and ENOUGH.is_met(standing)
-        wants_search = state.is_sound and is_search_short(state.search, goal)
+        has_shown = state.is_sound and stage.n_drawn > SHOWN_SHARE * goal.max_evals
+        wants_search = has_shown and is_search_short(state, goal)
         is_enough |= (has_gap and n_spare > stage.n_drawn) or (wants_search and n_spare > 0)
         if is_enough or state.is_precise(goal, ledger.n_evals):
             break
@@ -184,7 +187,7 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
     grade = 2 if state.is_sound else state.contest.leader.usual_efficiency > POOR
     # While a fit has a gap, climbs mostly find places in it, and learning finds them sooner.
     n_usual = SEARCH_SHARES[search.is_promising and not state.has_gap][grade] * n
-    if state.is_sound and is_search_short(search, goal):
+    if state.is_sound and is_search_short(state, goal):
         n_usual = EARLY_SEARCH_SHARE * n
     if state.is_promising and search.smallest_basin > max(WANTED_BASIN, goal.smallest_basin):
         n_usual = EARLY_SEARCH_SHARE * n
@@ -202,8 +205,11 @@ def search_size(state: RunState, goal: Goal, n_evals: int, n: int) -> float:
     return min(max(n - n_draws + standing.n_draws, n_usual), LONG_SEARCH_SHARE * n)
 
 
-def is_search_short(search: Search, goal: Goal) -> bool:
-    """If so, a run with no goal gains more from it than from draws beyond a sound estimate."""
+def is_search_short(state: RunState, goal: Goal) -> bool:
+    """If so, a run gains more from it than from draws beyond a sound estimate and its goal."""
+    search = state.search
+    if state.is_still_finding and goal.is_met(state.standing):  # nothing else would be flagged
+        return True
     is_open = search.is_promising or search.smallest_basin > NEEDED_BASIN
     n_due = SEARCH_SHARES[search.is_promising][-1] * goal.max_evals
     return is_open and not goal.can_end_early and search.modes.n_spent < n_due / 1.2

@@ -22,9 +22,8 @@ MANY_MODES, LEAST_COUNTED_SHARE, LEAST_COUNTED_RATIO = 3, 0.02, 0.1
 EVALS_PER_MODE, LEAST_BASIN_RATIO = 240, 0.2
 MOST_UNSEEN = 0.05  # modes, of the like of those found
 BLIND_BASIN = 0.3  # a search that vouches for no less cannot tell two modes from more
-MOST_BEYOND = 50  # times what the walkers have found
 # Of the creep of log Z, this share may be still to come. More at once is a mode, not a creep.
-TO_COME, MOST_CREEP = 0.06, 0.4
+TO_COME, MOST_CREEP = 0.06, 0.7
 MOST_LOST = 0.04  # of the known modes' mass, by a fit that was never told of them
 
 
@@ -41,15 +40,12 @@ def reviewed(stage: Stage, search: Search, context: Context) -> tuple[Standing |
             stage.unfitted_share,
             may_have_more_modes(estimate, stage, search, context),
         )
-    # A fit that has been creeping along a ridge, and still has an edge, may have further to go.
-    gap_share = stage.gap_share()
-    drift = min(max(estimate.log_z - stage.earlier_log_z, 0) / 2, MOST_BEYOND * gap_share)
-    # Even draws of such a fit say nothing of its edge, so they get no credit for being even.
-    plain = stage.may_end_short * max(estimate.n_eff**-0.5, min(stage.creep, MOST_CREEP) * TO_COME)
+    # A fit that had to reach for its mass may have further to go, however even its draws are.
+    edge = stage.may_end_short * max(estimate.n_eff**-0.5, min(stage.creep, MOST_CREEP) * TO_COME)
     unseen = stage.unseen_error(estimate.weights[-stage.n_drawn :].sum())
     fields = {
-        "unseen_error": math.hypot(unseen, lost, drift, plain),
-        "gap_share": gap_share,
+        "unseen_error": math.hypot(unseen, lost, edge),
+        "gap_share": stage.gap_share(),
         "rough_log_z": stage.rough_log_z,
         "rough_error": stage.rough_error,
         "is_still_finding": is_still_finding or lost > MOST_LOST,

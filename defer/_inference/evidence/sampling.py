@@ -70,7 +70,6 @@ class Stage:
         # With copies, a global fit has a part for each known mode, as any other fit has.
         self.is_global = ENTRANTS[leader.entrant].is_global and len(leader.fit) == 1
         self.modes = modes
-        self.earlier_log_z = leader.earlier_log_z
         self.rough_log_z, self.rough_error = -math.inf, math.inf
         rivals = [
             each

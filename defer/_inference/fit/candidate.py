@@ -44,12 +44,6 @@ class Candidate(Stored):
         n = len(self.log_zs)
         return float(np.median(self.log_zs[: n // 2])) if n >= 4 else math.inf
 
-    @property
-    def earlier_log_z(self) -> float:
-        """The most that a batch gave in the third quarter of its record; inf if that is short."""
-        n = len(self.log_zs)
-        return float(self.log_zs[n // 2 - 1 : 3 * n // 4].max()) if n >= 4 else math.inf
-
     @cached_property
     def level(self) -> float:
         return float(self.levels[-2:].mean()) if len(self.levels) else -math.inf

@@ -72,7 +72,8 @@ class KnownModes:
         log_masses = laplace.log_masses
         numbers = np.argsort(-log_masses, kind="stable")
         numbers = numbers[log_masses[numbers] - log_masses.max() > LEAST_LOG_SHARE]
-        normals = self._normals_at(self._opened(laplace.take(numbers)))
+        self.transform, opened = self._opened(laplace.take(numbers))
+        normals = self._normals_at(opened)
         self.log_mass = log_sum(log_masses[numbers])
         if len(folding) > 1:
             normals, rows = self._folded(normals)
@@ -115,7 +116,7 @@ class KnownModes:
         log_fits = log_fit(fit, self.folding.folded(self.tops))
         return np.where(does_matter, self.log_heights - log_z - log_fits, -np.inf)
 
-    def _opened(self, laplace: Laplace) -> Laplace:
+    def _opened(self, laplace: Laplace) -> tuple[CubeTransform, Laplace]:
         """With those axes open that the mass fills, or on which it leans against a face.
 
         There a normal in z is the better one, and in many dimensions the errors multiply.
@@ -127,10 +128,10 @@ class KnownModes:
         is_wide = normalised(laplace.log_masses) @ (spreads * np.hypot(1, z) > WIDE) > 0.5
         is_wide &= ~self.is_periodic & ~was_open
         is_wide = images(is_wide[:, None] * 1.0, self.folding.group).all(axis=1)
-        self.transform, slopes = CubeTransform(was_open | is_wide), np.where(is_wide, slopes, 1)
+        transform, slopes = CubeTransform(was_open | is_wide), np.where(is_wide, slopes, 1)
         centres = np.where(is_wide, PRIOR_SCALE * z, laplace.centres)
         values = laplace.values + np.log(slopes).sum(axis=1)
-        return Laplace(centres, values, laplace.scales / slopes[:, :, None])
+        return transform, Laplace(centres, values, laplace.scales / slopes[:, :, None])
 
     def _normals_at(self, laplace: Laplace) -> NormalMixture:
         axes, lengths, _ = np.linalg.svd(laplace.scales)

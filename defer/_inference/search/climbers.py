@@ -23,6 +23,7 @@ from .transform import SearchTransform
 
 N_LINE_POINTS, MAX_LINE_POINTS = 8, 32
 LEAST_GAIN = 0.02
+REVIEW_PERIOD = 4  # iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,11 @@ class Climbers(Stored):
     def scales(self) -> Floats:
         """Of the normal that has the curvature found."""
         return np.asarray(self.frames[:, :-1] / np.sqrt(self.units)[:, None, None])
+
+    @property
+    def is_under_review(self) -> NDArray[np.bool_]:
+        """Now and then, it is worth some evaluations to see whether a climb can be cut short."""
+        return np.asarray(self.n_iterations % REVIEW_PERIOD == 0)
 
     def take(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> Self:
         return type(self)(*[each[rows] for each in vars(self).values()])

@@ -1,7 +1,6 @@
 """Climbs from seeds to modes, within an allowance."""
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +12,12 @@ from ..run.requests import Asking, together
 from .climbers import Climbers, iteration, iteration_cost, n_pairs, wants_hessian
 from .evaluator import Evaluator
 from .modes import LEAST_DIP, LOG_MASS_THAT_MATTERS, ModeIndex, Modes, laplace_at
-from .polling import polled
+from .polling import with_polls
 from .screening import FRACTIONS, SCREENING_COST, lines_to, nearest
 from .seeds import Seeds
 from .widths import Optimum, measured
 
 USUAL_ITERATIONS, LONG_ITERATIONS = 8, 24
-REVIEW_PERIOD = 4  # iterations, after which a climb may be given up, or polled
-OVERSHOT = 0.6  # a climber's reach
 LEAD = 5  # in log density, over the highest mode
 MAX_CLIMBERS = 128
 LEAST_FLOOR_SHARE = 0.02
@@ -172,25 +169,15 @@ class Optimiser:
             gains = moved.values - climbers.values[is_moving]
             if self._seeds.is_hasty:
                 is_over |= self._are_lagging(moved, gains)
-            moved = yield from self._with_polls(moved.take(~is_over), gains[~is_over])
+            moved = yield from with_polls(
+                moved.take(~is_over), gains[~is_over], self.floor, evaluator
+            )
             self.climbers = moved.joined(climbers.take(~is_moving))
         return bool(is_moving.any())
 
-    def _with_polls(self, climbers: Climbers, gains: Floats) -> Asking[Climbers]:
-        """Now and then, a climb whose Newton steps overshoot or fail tries the axes instead."""
-        is_misled = (climbers.reaches < OVERSHOT) | (climbers.n_failures > 1)
-        is_due = is_misled & (climbers.n_iterations % REVIEW_PERIOD == 0) & ~climbers.is_done
-        if not is_due.any():
-            return climbers
-        polls = [
-            polled(climbers.take(slice(row, row + 1)), gains[row], self.floor, self.evaluator)
-            for row in np.flatnonzero(is_due)
-        ]
-        return reduce(Climbers.joined, (yield from together(polls)), climbers.take(~is_due))
-
     def _are_on_known_slopes(self, climbers: Climbers, is_open: Flags) -> Asking[Flags]:
         """Slow climbs that are high up, with no valley between them and the nearest mode."""
-        is_due = is_open & (climbers.n_iterations % REVIEW_PERIOD == 0)
+        is_due = is_open & climbers.is_under_review
         if not len(known := self.known) or not is_due.any():
             return np.zeros(len(climbers), bool)
         is_higher = known.log_likelihoods[:, None] > climbers.values

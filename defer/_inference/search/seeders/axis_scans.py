@@ -1,9 +1,9 @@
 """Scans along the axes, for peaks that have no slopes, as of a period, an epoch or a frequency.
 
-The other parameters of the best modes are already about right. So each axis is swept through them.
-An axis with many peaks is rough: it is redrawn from the prior again and again, with the block of
-axes that goes with it. Each new best mode starts this afresh, so that one signal is found on top
-of another.
+The other parameters of the best modes are already about right. So each axis, and the diagonal, is
+swept through them. An axis with many peaks is rough: it is redrawn from the prior again and again,
+with the block of axes that goes with it. Each new best mode starts this afresh, so that one signal
+is found on top of another.
 """
 
 from dataclasses import dataclass, field, replace
