@@ -38,9 +38,9 @@ CHECK_SHARE, MOST_CHECK = 0.25, 3000  # of that, for the walkers
 RIDGE_TRIAL = 600  # the least evaluations, to see whether there is a ridge to follow
 FINE = 0.8  # the efficiency at which learning stops after a gap
 LONG_ROUND = 10_000
-# With a lower efficiency, or fewer effective draws in a round, a fit is measured only in this last
-# share of the budget.
-POOR, LEAST_TRIAL, LAST_SHARE = 0.05, 75, 0.15
+# A fit with a lower efficiency is measured only in this last share of the budget. So is any but a
+# good one, if the round has so few draws left.
+POOR, LAST_SHARE, FEW_DRAWS = 0.05, 0.15, 200
 # Beyond this, another digit is worth less than a longer search.
 ENOUGH = Goal(0, tol=0.008, n_eff=10_000)
 
@@ -85,7 +85,7 @@ def next_round(state: RunState | None, context: Context, goal: Goal) -> Asking[R
         state = replace(state, contest=contest)
         # Draws that could show nothing are better spent on the next round's learning.
         n_kept = max(LAST_SHARE * goal.max_evals, 2 * FIRST_ROUND * (context.n_dim + 1))
-        least = max(POOR, LEAST_TRIAL / max(n_end - ledger.n_evals, 1))
+        least = GOOD if n_end - ledger.n_evals < FEW_DRAWS else POOR
         if contest.leader.usual_efficiency > least or goal.max_evals - ledger.n_evals < n_kept:
             state = yield from measured(state, context, goal, n_end)
     elif not can_measure and (n_left := n_end - ledger.n_evals) > 0:  # too few for a climb's step

@@ -134,8 +134,9 @@ def test_a_transforms_edges_density_and_derived_parameters():
     assert_array_equal(density.bounds[:2], [(0, 3), (40, 100)])
     assert density.error < 0.005
     assert_array_equal(density.logpdf(post.points), density.logpdf(post.points[:, [0, 2]]))
-    for marginal in density.marginal("mass"), post.marginal("mass"):
-        assert marginal.pdf(0.0) == pytest.approx(law.pdf(0), rel=0.1)
+    # Four times their scatter over seeds.
+    for marginal, rel in (density.marginal("mass"), 0.1), (post.marginal("mass"), 0.18):
+        assert marginal.pdf(0.0) == pytest.approx(law.pdf(0), rel=rel)
         assert marginal.pdf(-1e-9) == 0
     squares = law.rvs(5000, random_state=0) ** 2
     truth = lambda s: law.logpdf(np.sqrt(s)) - np.log(2 * np.sqrt(s))  # noqa: E731

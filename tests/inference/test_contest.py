@@ -69,3 +69,17 @@ def test_in_a_crowd_a_global_fit_that_lags_a_poor_list_of_modes_is_still_fed():
     assert promise(near, [listed, near], crowded) > promise(listed, [listed, near], crowded)
     assert promise(near, [listed, near], AIM) < 1
     assert promise(lost, [listed, lost], crowded) < 1
+
+
+def test_a_fit_that_is_given_modes_is_judged_before_any_rival_enters():
+    means = np.random.default_rng(0).uniform(0.2, 0.8, (12, 6))
+
+    def log_density(u):
+        return np.logaddexp.reduce([normal(u, each, 0.01) for each in means])
+
+    context, contest = new_context(6), Contest()
+    for modes in modes_at(means[:2], 0.01, log_density), modes_at(means, 0.01, log_density):
+        contest, _ = with_modes(contest, modes, context)
+        contest = play(learnt(contest, modes, context, 5000, AIM), context, log_density)
+    assert len(contest.candidates) == 1
+    assert contest.leader.level == pytest.approx(np.log(12), abs=0.15)

@@ -30,7 +30,7 @@ def fit(problem, max_evals, seed=0, **options):
         ("eggbox2", 20_000, 0.01),
         ("mixture4", 10_000, 0.005),
         ("ball4", 20_000, 0.03),
-        ("banana6", 50_000, 0.015),
+        ("banana6", 50_000, 0.025),  # four times its error over seeds
         ("tilted10", 10_000, 0.005),
         ("canoe10", 20_000, 0.04),  # four times its scatter over seeds
     ],
@@ -133,7 +133,8 @@ def test_a_long_tail_on_one_axis_is_covered():
     far_out = problem.mean + 15 * np.diag(problem.std)
     proposal = run._job._engine.data.recall(RunState).baseline.proposal
     log_proposals = proposal.log_density(special.ndtri(far_out.T))
-    assert (problem.log_likelihood(far_out) - log_proposals < problem.log_z + 5).all()
+    # Over seeds, the largest of these log weights is 2.6 with a scatter of 2.5.
+    assert (problem.log_likelihood(far_out) - log_proposals < problem.log_z + 10).all()
 
 
 @pytest.mark.parametrize("centre", [-3e4, 2e7, 5e13, 1e15])

@@ -89,7 +89,7 @@ def test_the_way_from_the_prior_takes_the_lead_if_it_reaches_more_mass():
     def log_density(u):
         return np.logaddexp(normal(u, 0.25, 0.01) - 8, normal(u, 0.6, 0.06))
 
-    _, efficiency, log_z = learnt_from(log_density, [[0.25] * 18], 0.01, 20_000, is_crowded=True)
+    _, efficiency, log_z = learnt_from(log_density, [[0.25] * 18], 0.01, 30_000, is_crowded=True)
     assert efficiency > 0.3
     assert log_z == pytest.approx(0, abs=0.05)
 

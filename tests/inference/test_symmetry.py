@@ -207,3 +207,20 @@ def test_a_run_that_is_too_short_to_search_still_tests_for_symmetry(n_dim, max_e
     while not run.done:
         run.tell(log_likelihood(run.ask()))
     assert run.posterior().log_z == pytest.approx(np.log(24), abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_values_that_agree_by_chance_on_steps_make_no_symmetry(seed):
+    """The swap leaves the value as it is at the mode, and in three quarters of the cube."""
+
+    def log_density(u):
+        return -1.0 * ((u[:, 0] > 0.5) & (u[:, 2] > 0.5))
+
+    context, no = new_context(3, seed), np.zeros(3, bool)
+    transform = SearchTransform(no, no)
+    top = Optimum(special.ndtri([0.1, 0.3, 0.2]), 0.0, 0.01 * np.eye(3))
+    known = ModeIndex(laplace_at(top, transform), transform)
+    asking = symmetry.tested(Symmetry.none(3), known, 0, Evaluator(context, transform, 500), 500)
+    group, z = play(asking, context, log_density).folding.group, context.rng.normal(size=(3, 50))
+    values = log_density(special.ndtr(images(z, group).T)).reshape(len(group), -1)
+    assert len(group) > 1 and (values == values[0]).all()

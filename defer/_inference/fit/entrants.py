@@ -149,7 +149,7 @@ def next_entrant(candidates: Sequence[Candidate], n_spent: int, aim: Aim) -> int
     """One may begin once the others have stalled, or have spent what it takes to get going."""
     leader, present = leader_of(candidates), {each.entrant for each in candidates}
     # Global fits set out one at a time, and no more from the prior if that way ends far below.
-    is_open = not any(is_arriving(each, leader, aim.is_crowded) for each in candidates)
+    is_open = not any(is_arriving(each, leader) for each in candidates)
     # One that has just begun from the modes may soon leave no need for them.
     is_young = any(
         each.entrant and not ENTRANTS[each.entrant].is_global and len(each.levels) < N_TRIALS

@@ -8,6 +8,7 @@ from scipy import special
 
 from defer._inference.search.seeders.axis_scans import AxisScans
 from defer._inference.search.sweeps import prominences
+from problems.harder import normal
 from problems.search import transit_search
 from problems.suite import make_problem
 from rounds import go_on, hinted
@@ -84,3 +85,12 @@ def test_any_allowance_is_kept_on_a_rough_axis():
     assert search.is_eager and search.accounts[1].seeder.rough
     for n_allowed in [1, 2, 5, 95, 96, 97, 110, 400]:
         go_on(search, context, log_density, 3 * n_allowed, n_allowed)
+
+
+@pytest.mark.parametrize(("n_dim", "broad", "narrow"), [(12, 0.5, 0.7), (16, 0.3, 0.2)])
+def test_a_narrow_mode_with_all_parameters_equal_is_found_on_the_diagonal(n_dim, broad, narrow):
+    def log_density(u):
+        return np.logaddexp(normal(u, broad, 0.06), normal(u, narrow, 0.006))
+
+    search, _ = hinted(log_density, np.full(n_dim, broad), AxisScans())
+    assert search.laplace.log_masses == pytest.approx([0, 0], abs=0.5)

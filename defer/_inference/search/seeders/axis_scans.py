@@ -88,7 +88,8 @@ class AxisScans(Stored):
         rough = {each.axis: each for each in self.rough}
         for axis in map(int, np.flatnonzero(counts[:n_dim] >= ROUGH_PEAKS)):
             rough.setdefault(axis, RoughAxis.fresh(axis, int(counts[axis]), n_dim))
-        rows = np.flatnonzero(prominences > LEAST_DIP)
+        # The diagonal crosses the peaks of every rough axis, and at poor places.
+        rows = np.flatnonzero((prominences > LEAST_DIP) & (peaks.axes < n_dim + (not rough)))
         peaked = np.union1d(self.peaked, peaks.axes[rows])
         # The two highest, and those others that might come near the mode.
         n_high = np.count_nonzero(peaks.values[rows] > top.value - 10 - n_dim)
