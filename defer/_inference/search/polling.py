@@ -16,8 +16,9 @@ from .evaluator import Evaluator
 OVERSHOT = 0.6  # a climber's reach
 RUNGS = 3.5 ** -np.arange(4)  # times an axis's span, each way
 SHARES = np.array([1, 0.5, 0.25])  # of the moves that gain, best first, to try together
-LEAST_GAIN = 0.1  # in log density: of an iteration, and of a pass by axis
-MOST_PASSES = 4  # down a funnel, they would gain for ever
+LEAST_GAIN = 0.1  # in log density, by pass and by axis
+MOST_PASSES, LAST_ITERATION = 4, 24  # down a funnel, they would gain for ever
+STALLED = 3  # iterations in a row that failed
 
 
 def with_polls(
@@ -25,6 +26,7 @@ def with_polls(
 ) -> Asking[Climbers]:
     """Of those whose Newton steps overshoot or fail."""
     is_misled = (climbers.reaches < OVERSHOT) | (climbers.n_failures > 1)
+    is_misled &= climbers.n_iterations <= LAST_ITERATION
     if not (is_due := is_misled & climbers.is_under_review & ~climbers.is_done).any():
         return climbers
     polls = [
@@ -39,7 +41,7 @@ def polled(
 ) -> Asking[Climbers]:
     """One climber, with a fresh frame wherever it moves, for as long as that beats its iterations.
 
-    If neither gains anything, the climb is over.
+    If a stalled climb gains nothing here either, it is over.
     """
     transform, n_dim, climber = evaluator.transform, evaluator.n_dim, start
     axes, spans = np.arange(n_dim), transform.prior_widths(start.z)[0] / 2
@@ -63,7 +65,7 @@ def polled(
         values = np.append(values, (yield from evaluator.values(joint)))
         all_gains = gains_at(points := np.vstack([points, joint]), values)
         if not all_gains.max() > max(last_gain, LEAST_GAIN * n_dim):
-            return replace(climber, is_done=np.array([climber is start and last_gain < LEAST_GAIN]))
+            return replace(climber, is_done=climber.n_failures >= STALLED)
         row = [all_gains.argmax()]
         climber = Climbers.at(transform, points[row], values[row])
         climber = replace(climber, n_iterations=start.n_iterations)

@@ -1,5 +1,7 @@
 """Coordinate search takes a climb on where slopes cannot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -28,25 +30,26 @@ def test_a_climb_ends_in_the_bulk_of_a_rough_mode(name, seed):
     assert context.ledger.n_rows < 250 * N_DIM
 
 
-def poll_from(u, last_gain, n_allowed):
+def poll_from(u, n_failures, n_allowed):
     context, log_density = new_context(N_DIM), ROUGH["cusps"]
     transform = Search.start(context).transform
     start = Climbers.at(transform, special.ndtri(u[None]), log_density(u[None]))
-    asking = polled(start, last_gain, np.nan, Evaluator(context, transform, n_allowed))
+    start = replace(start, n_failures=np.array([n_failures]))
+    asking = polled(start, 0.0, np.nan, Evaluator(context, transform, n_allowed))
     return start, play(asking, context, log_density), context.ledger.n_rows
 
 
 @pytest.mark.parametrize("n_allowed", [0, 98, 99, 250])
 def test_the_allowance_is_kept(n_allowed):
-    start, end, n_spent = poll_from(np.full(N_DIM, 0.3), 0.0, n_allowed)
+    start, end, n_spent = poll_from(np.full(N_DIM, 0.3), 0, n_allowed)
     assert n_spent <= n_allowed
     assert (end.values > start.values) == (n_allowed >= 99)
     assert not end.is_done
 
 
 def test_a_vain_poll_ends_only_a_climb_that_has_stopped_gaining():
-    assert poll_from(CENTRE, 0.0, 1000)[1].is_done
-    assert not poll_from(CENTRE, 1.0, 1000)[1].is_done
+    assert poll_from(CENTRE, 3, 1000)[1].is_done
+    assert not poll_from(CENTRE, 1, 1000)[1].is_done
 
 
 def test_the_best_moves_are_joined_first():
