@@ -19,7 +19,7 @@ from score_cases import GROUPS, Case, cases, measured
 from score_tables import comparison, paired
 from store import Row, Store, hardware
 
-BASELINE, CURRENT = "061bf45", "2eb3cb7"  # the commits of the kept runs
+BASELINE, CURRENT = "061bf45", "e04eb40"  # the commits of the kept runs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
