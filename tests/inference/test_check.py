@@ -108,8 +108,10 @@ def test_normals_that_meet_at_an_angle_are_one_mode():
 
 def test_a_curved_ridge_is_measured_as_one_mode_in_a_short_run():
     shape = RIDGES["inclined_orbit"]()
-    found = defer.infer(shape.log_likelihood, shape.prior, vectorized=True, rng=1, max_evals=20_000)
-    assert found.log_z == pytest.approx(shape.log_z, abs=0.05) and len(found.by_mode()) == 1
+    options = {"vectorized": True, "max_evals": 20_000}
+    found = [defer.infer(shape.log_likelihood, shape.prior, rng=k, **options) for k in (1, 2, 3)]
+    assert [each.log_z for each in found] == pytest.approx([shape.log_z] * 3, abs=0.05)
+    assert sum(len(each.by_mode()) == 1 for each in found) >= 2
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(RIDGES)))

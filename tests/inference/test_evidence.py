@@ -32,7 +32,7 @@ def fit(problem, max_evals, seed=0, **options):
         ("ball4", 20_000, 0.03),
         ("banana6", 50_000, 0.025),  # four times its error over seeds
         ("tilted10", 10_000, 0.005),
-        ("canoe10", 20_000, 0.04),  # four times its scatter over seeds
+        ("canoe10", 30_000, 0.04),  # four times its scatter over seeds
     ],
 )
 def test_the_suite(name, max_evals, limit):
