@@ -3,7 +3,7 @@
 import contextlib
 import os
 import queue
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from time import perf_counter
 from typing import Any
 
@@ -76,7 +76,11 @@ class ExecutorPool(BorrowedPool):
         self._keys: dict[Any, int] = {}  # by future
 
     def submit(self, key: int, points: Floats) -> None:
-        future = self._start(self._parcel.task(key, points))
+        try:
+            future = self._start(self._parcel.task(key, points))
+        except BrokenExecutor as error:  # a worker died before its own chunk reported that
+            future = Future()
+            future.set_exception(error)
         self._keys[future] = key
         future.add_done_callback(self._done.put)
 
